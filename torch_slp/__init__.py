@@ -1,0 +1,39 @@
+"""Total-variation propagation on graphs for PyTorch and PyG."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+__all__ = ["Graph", "SLPLayer", "Solution", "classify", "solve", "total_variation"]
+
+if _TYPE_CHECKING:
+    from ._classify import classify
+    from ._graph.graph import Graph
+    from ._layer import SLPLayer
+    from ._solver.solution import Solution
+    from ._solver.solve import solve
+    from ._variation import total_variation
+
+# Names load on first use, so that `torch-slp --help` does not wait for torch.
+_HOMES = {
+    "Graph": "._graph.graph",
+    "SLPLayer": "._layer",
+    "Solution": "._solver.solution",
+    "classify": "._classify",
+    "solve": "._solver.solve",
+    "total_variation": "._variation",
+}
+_SUBMODULES = ("distributed", "models", "plot", "reference", "sklearn", "theory", "transforms")
+
+
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return _import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(_HOMES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
