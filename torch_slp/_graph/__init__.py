@@ -1,0 +1,1 @@
+"""Graphs: checking, canonical edges, half-edges and builders."""

@@ -1,0 +1,189 @@
+"""Canonical edges: each undirected edge once, with i < j, in sorted order.
+
+Repeats in one direction add up, the two directions average, and self-loops are dropped. That is
+a linear map from listed weights to canonical ones, so new weights need no new sort.
+"""
+
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compile import compiled
+from .._memory import require_memory
+from .halfedges import HalfEdges, count_neighbours
+from .inputs import Listing
+
+
+class Edges:
+    """The structure of a graph on the host, and the half-edge layouts made from it so far."""
+
+    # Custom operators receive only tensors, and find their way back here by address.
+    _alive: "weakref.WeakValueDictionary[int, Edges]" = weakref.WeakValueDictionary()
+
+    def __init__(self, pairs: Tensor, num_nodes: int) -> None:
+        self.pairs = pairs
+        self.num_nodes = num_nodes
+        self.counts = torch.from_numpy(count_neighbours(pairs.numpy(), num_nodes))
+        self._layouts: dict[int, HalfEdges] = {}
+        self._alive[pairs.data_ptr()] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Edges, (self.pairs, self.num_nodes)
+
+    @classmethod
+    def holding(cls, pairs: Tensor, num_nodes: int) -> "Edges":
+        """The instance that owns `pairs`, or else a new one."""
+        known = cls._alive.get(pairs.data_ptr())
+        if known is not None and known.num_nodes == num_nodes and known.pairs.is_set_to(pairs):
+            return known
+        return cls(pairs.contiguous(), num_nodes)
+
+    def half_edges(self, rows: int) -> HalfEdges:
+        """The layout with `rows` nodes to a slice."""
+        if rows not in self._layouts:
+            self._layouts[rows] = HalfEdges(self.pairs.numpy(), self.num_nodes, rows)
+        return self._layouts[rows]
+
+
+class Merge(NamedTuple):
+    """The map from listed weights to canonical ones."""
+
+    edge: np.ndarray  # [M]: the canonical edge of each listed one, or E for a self-loop
+    directions: np.ndarray  # [E]: 1 or 2
+    has_repeats: bool
+
+    def on_host(self, weight: np.ndarray | None) -> np.ndarray | None:
+        """Canonical weights. None stands for all ones."""
+        if weight is None and not self.has_repeats:
+            return None
+        listed = np.ones(len(self.edge), np.float32) if weight is None else weight
+        merged = _add_up(self.edge, self.directions, np.ascontiguousarray(listed))
+        if len(merged) and merged.max() == np.inf:
+            raise ValueError(f"expected repeated edges to add up to a finite {merged.dtype}")
+        return merged
+
+    def in_torch(self, weight: Tensor) -> Tensor:
+        """Canonical weights, differentiable in the listed ones."""
+        edge = torch.from_numpy(self.edge).to(weight.device)
+        total = weight.new_zeros(len(self.directions) + 1).index_add(0, edge, weight)
+        return total[:-1] / torch.from_numpy(self.directions).to(weight.device)
+
+
+def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
+    """The canonical pairs [2, E] of a listing, in time linear in its size."""
+    count = listing.ends.shape[1]
+    require_memory(
+        18 * count + 16 * listing.num_nodes,
+        f"A graph of {listing.num_nodes:,} nodes and {count:,} listed edges",
+    )
+    source, target = (np.require(end, requirements="CW") for end in listing.ends)
+    order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
+    num_edges = _sort(source, target, listing.num_nodes, order, edge)
+    pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)
+    has_repeats = _collect(source, target, edge, pairs, directions)
+    return pairs, Merge(edge, directions, has_repeats)
+
+
+@compiled
+def _sort(
+    source: np.ndarray, target: np.ndarray, num_nodes: int, order: np.ndarray, edge: np.ndarray
+) -> int:
+    """Two counting sorts, by greater and then by lesser end. Fills `edge`, returns E."""
+    count = len(source)
+    lesser, greater = np.zeros(num_nodes + 1, np.int64), np.zeros(num_nodes + 1, np.int64)
+    for m in range(count):
+        lesser[min(source[m], target[m]) + 1] += 1
+        greater[max(source[m], target[m]) + 1] += 1
+    for i in range(num_nodes):
+        lesser[i + 1] += lesser[i]
+        greater[i + 1] += greater[i]
+    for m in range(count):
+        j = max(source[m], target[m])
+        edge[greater[j]] = m
+        greater[j] += 1
+    for at in range(count):
+        m = edge[at]
+        i = min(source[m], target[m])
+        order[lesser[i]] = m
+        lesser[i] += 1
+    num_edges, last_i, last_j = 0, -1, -1
+    for m in order:
+        i, j = min(source[m], target[m]), max(source[m], target[m])
+        if i != j and (i != last_i or j != last_j):
+            num_edges, last_i, last_j = num_edges + 1, i, j
+        edge[m] = num_edges - 1
+    return num_edges
+
+
+@compiled
+def _collect(
+    source: np.ndarray,
+    target: np.ndarray,
+    edge: np.ndarray,
+    pairs: np.ndarray,
+    directions: np.ndarray,
+) -> bool:
+    """Fill `pairs` and `directions`, and tell whether any direction is listed twice."""
+    has_repeats = False
+    for m in range(len(edge)):
+        i, j, e = source[m], target[m], edge[m]
+        if i == j:
+            edge[m] = len(directions)
+            continue
+        bit = 1 if i < j else 2
+        has_repeats |= (directions[e] & bit) != 0
+        directions[e] |= bit
+        pairs[0, e], pairs[1, e] = min(i, j), max(i, j)
+    for e in range(len(directions)):
+        directions[e] = 2 if directions[e] == 3 else 1
+    return has_repeats
+
+
+@compiled
+def _add_up(edge: np.ndarray, directions: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    merged = np.zeros(len(directions), weight.dtype)
+    for m in range(len(edge)):
+        if edge[m] < len(merged):
+            merged[edge[m]] += weight[m] / directions[edge[m]]
+    return merged
+
+
+@compiled
+def degrees(pairs: np.ndarray, weight: np.ndarray | None, num_nodes: int) -> np.ndarray:
+    """Weighted degrees in float64."""
+    degree = np.zeros(num_nodes)
+    for e in range(pairs.shape[1]):
+        w = 1.0 if weight is None else weight[e]
+        degree[pairs[0, e]] += w
+        degree[pairs[1, e]] += w
+    return degree
+
+
+@compiled
+def components(pairs: np.ndarray, num_nodes: int) -> tuple[np.ndarray, int]:
+    """The connected component of each node, and their number.
+
+    SciPy's routine would first need the graph as a CSR matrix, twice over.
+    """
+    parent = np.empty(num_nodes, np.int32)
+    for i in range(num_nodes):
+        parent[i] = i
+    for e in range(pairs.shape[1]):
+        i, j = pairs[0, e], pairs[1, e]
+        while parent[i] != i:
+            parent[i] = parent[parent[i]]
+            i = parent[i]
+        while parent[j] != j:
+            parent[j] = parent[parent[j]]
+            j = parent[j]
+        parent[max(i, j)] = min(i, j)
+    count = 0
+    for i in range(num_nodes):  # A parent precedes its child, so it is already renumbered.
+        if parent[i] == i:
+            parent[i], count = count, count + 1
+        else:
+            parent[i] = parent[parent[i]]
+    return parent, count
