@@ -1,0 +1,1 @@
+"""The iteration: message passing in torch, and fused CPU kernels."""

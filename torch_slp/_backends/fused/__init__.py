@@ -1,0 +1,1 @@
+"""The fused CPU backend: vectors, threads, kernels and their bindings."""

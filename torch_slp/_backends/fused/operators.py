@@ -1,0 +1,133 @@
+"""The fused iteration as `torch.library` operators, for autograd and torch.compile."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._graph.edges import Edges
+from ..._penalties import PENALTIES
+from .. import passing
+from .unrolled import Unrolled
+
+_ARGUMENTS = (
+    "Tensor targets, Tensor? weight, Tensor gamma, Tensor beta, Tensor pairs, "
+    "int num_iters, str penalty, bool from_targets, bool average"
+)
+torch.library.define("torch_slp::unroll", f"({_ARGUMENTS}, bool record) -> (Tensor, Tensor)")
+torch.library.define(
+    "torch_slp::unroll_backward",
+    f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS})"
+    " -> (Tensor, Tensor, Tensor, Tensor)",
+)
+
+
+def _launcher(
+    targets: Tensor, weight: Tensor | None, gamma: Tensor, beta: Tensor, pairs: Tensor, *rest: Any
+) -> Unrolled:
+    return Unrolled(
+        Edges.holding(pairs, len(targets)),
+        targets.numpy(force=True),
+        None if weight is None else weight.numpy(force=True),
+        gamma.numpy(force=True),
+        beta.numpy(force=True),
+        *rest,
+    )
+
+
+@torch.library.impl("torch_slp::unroll", "cpu")
+def _forward(*args: Any) -> tuple[Tensor, ...]:
+    return tuple(map(torch.from_numpy, _launcher(*args[:-1]).forward(record=args[-1])))
+
+
+@torch.library.impl("torch_slp::unroll_backward", "cpu")
+def _backward(seed: Tensor, tape: Tensor, coefficients: bool, *args: Any) -> tuple[Tensor, ...]:
+    launcher = _launcher(*args)
+    recorded = tape.numpy()
+    if len(recorded) != launcher.tape_size:
+        recorded = launcher.forward(record=True)[1]
+    gradients = launcher.backward(seed.numpy(force=True), recorded, coefficients)
+    return tuple(map(torch.from_numpy, gradients))
+
+
+@torch.library.register_fake("torch_slp::unroll")
+def _forward_shapes(targets: Tensor, *args: Any) -> tuple[Tensor, ...]:
+    size = torch.library.get_ctx().new_dynamic_size() if args[-1] else 0
+    return targets.new_empty(targets.shape), targets.new_empty((size,), dtype=torch.uint8)
+
+
+@torch.library.register_fake("torch_slp::unroll_backward")
+def _backward_shapes(
+    seed: Tensor, tape: Tensor, coefficients: bool, *args: Any
+) -> tuple[Tensor, ...]:
+    sizes = (args[4].size(1), seed.size(0), seed.size(0)) if coefficients else (0, 0, 0)
+    return seed.new_empty(seed.shape), *(seed.new_empty(size) for size in sizes)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(output[1], *inputs[:5])
+    ctx.options = inputs[5:-1]
+    ctx.set_materialize_grads(False)
+    if type(inputs[4]) is Tensor:  # Not while tracing. This keeps the layouts alive.
+        ctx.edges = Edges.holding(inputs[4], len(inputs[0]))
+
+
+def _differentiate(ctx: Any, seed: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
+    tape, *tensors = ctx.saved_tensors
+    needed = ctx.needs_input_grad[:4]
+    gradients: Any
+    if seed is None:
+        gradients = [None] * 4
+    elif torch.is_grad_enabled():  # A graph of the backward pass is wanted; only torch has one.
+        gradients = _differentiate_in_torch(seed, tensors, needed, ctx.options)
+    else:
+        gradients = torch.ops.torch_slp.unroll_backward(
+            seed, tape, any(needed[1:]), *tensors, *ctx.options
+        )
+    return *(g if need else None for g, need in zip(gradients, needed, strict=True)), *[None] * 6
+
+
+def _differentiate_in_torch(
+    seed: Tensor, tensors: list[Any], needed: tuple[bool, ...], options: tuple[Any, ...]
+) -> list[Tensor | None]:
+    # Views make these partial derivatives: γ and β themselves depend on the weights.
+    targets, weight, gamma, beta = (None if t is None else t.view_as(t) for t in tensors[:4])
+    inputs: list[Any] = [targets, weight, gamma, beta]
+    incidence = passing.Incidence(passing.IncidencePassing(), tensors[4], weight, inputs[0])
+    output = passing.unroll(incidence, inputs[0], inputs[2], inputs[3], *options)
+    wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
+    found = iter(torch.autograd.grad(output, wanted, seed, create_graph=True, allow_unused=True))
+    return [next(found) if need else None for need in needed]
+
+
+torch.library.register_autograd("torch_slp::unroll", _differentiate, setup_context=_save)
+
+
+def unroll(
+    pairs: Tensor,
+    weight: Tensor | None,
+    targets: Tensor,
+    gamma: Tensor,
+    beta: Tensor,
+    num_iters: int,
+    penalty: str,
+    from_targets: bool,
+    average: bool,
+) -> Tensor:
+    """What `passing.unroll` computes, for CPU tensors."""
+    # The tape's size depends on the layout, which a compiled graph cannot know. There the
+    # backward operator records the tape itself.
+    record = (
+        torch.is_grad_enabled()
+        and not torch.compiler.is_compiling()
+        and any(t is not None and t.requires_grad for t in (targets, weight, gamma, beta))
+    )
+    rest = (weight, gamma, beta, pairs, num_iters, penalty, from_targets, average, record)
+    if targets.dim() == 2:
+        return torch.ops.torch_slp.unroll(targets, *rest)[0]
+    batch, num_nodes, channels = targets.shape
+    if batch and not PENALTIES[penalty].separable:
+        return torch.stack([torch.ops.torch_slp.unroll(signal, *rest)[0] for signal in targets])
+    side_by_side = targets.transpose(0, 1).reshape(num_nodes, batch * channels)
+    output = torch.ops.torch_slp.unroll(side_by_side, *rest)[0]
+    return output.view(num_nodes, batch, channels).transpose(0, 1).contiguous()

@@ -1,0 +1,153 @@
+"""Algorithm 1 and its adjoint, each iteration in one pass over the half-edges.
+
+    p = y + (aᵢ − aⱼ)/2         a = 2x − x_previous, the point ahead; σₑwₑ = 1/2 for every edge
+    y = dual_step(p)
+    v = x − γ Σⱼ w y
+    x = v + β (t − v)
+
+A node updates its own copy of each dual, and the two copies stay exact opposites. Only `a` is
+read across nodes, so it alone has two buffers, which the passes use in turn.
+"""
+
+import numpy as np
+
+from ..._compile import kernel
+from .intrinsics import (
+    Lanes,
+    add_row_sums,
+    flush_subnormals,
+    full_like,
+    load,
+    multiply_add,
+    restore_mode,
+    spread,
+    store,
+)
+from .penalties import Tape, dual_step, pull_back, record
+from .steps import Structure, neighbours, pull
+from .team import Team, claim, release, turns
+
+PLAIN, RECORD, REPLAY = range(3)
+_SHRINK = 1 / (1 + 1 / 4)
+
+
+@kernel
+def iterate(
+    team: Team,
+    me: int,
+    lanes: Lanes,
+    structure: Structure,
+    coefficients: tuple[np.ndarray, ...],
+    state: tuple[np.ndarray, ...],
+    ahead: np.ndarray,
+    penalty: int,
+    done: int,
+    mode: int,
+    tape: Tape,
+    adjoints: np.ndarray,
+    gradients: tuple[np.ndarray, ...],
+) -> None:
+    """Run the iterations that follow the first `done`.
+
+    RECORD also fills `tape`. REPLAY also adds up the `gradients` of w, γ and β, from the
+    `adjoints` of the iterates.
+    """
+    starts, num_slots = structure[0], len(structure[1])
+    weights, gammas, betas, targets = coefficients
+    x, mean, dual = state
+    float_mode = flush_subnormals()
+    for turn in range(turns(team)):
+        k, _, first, last = claim(team, me, turn)
+        k += done
+        source, sink, share = ahead[k & 1], ahead[1 - (k & 1)], 1 / (k + 1)
+        for s in range(first, last):
+            own = load(lanes, source, s)
+            gamma, beta = spread(lanes, gammas, s), spread(lanes, betas, s)
+            flow = adjoint = push = full_like(own, 0)
+            if mode == REPLAY:
+                adjoint = load(lanes, adjoints[k], s)
+                push = (beta - 1) * adjoint
+            for slot in range(starts[s], starts[s + 1]):
+                difference = own - neighbours(lanes, source, structure, slot)
+                p = multiply_add(difference, 0.5, load(lanes, dual, slot))
+                y = dual_step(penalty, p, full_like(p, _SHRINK))
+                store(dual, slot, y)
+                flow = multiply_add(spread(lanes, weights, slot), y, flow)
+                if mode == RECORD:
+                    record(penalty, tape, k * num_slots + slot, p)
+                elif mode == REPLAY:
+                    add_row_sums(gradients[0], slot, gamma * push * y)
+            old, target = load(lanes, x, s), load(lanes, targets, s)
+            v = old - gamma * flow
+            new = pull(v, target, beta)
+            store(x, s, new)
+            store(sink, s, new + new - old)
+            if mode == REPLAY:
+                add_row_sums(gradients[1], s, push * flow)
+                add_row_sums(gradients[2], s, adjoint * (target - v))
+            else:
+                average = load(lanes, mean, s)
+                store(mean, s, multiply_add(new - average, share, average))
+        release(team, first, last)
+    restore_mode(float_mode)
+
+
+@kernel
+def backpropagate(
+    team: Team,
+    me: int,
+    lanes: Lanes,
+    structure: Structure,
+    coefficients: tuple[np.ndarray, ...],
+    state: tuple[np.ndarray, ...],
+    pushes: np.ndarray,
+    penalty: int,
+    done: int,
+    num_iters: int,
+    average: bool,
+    tape: Tape,
+    adjoints: np.ndarray,
+) -> None:
+    """Compute the adjoints of x_K, …, x₀, one in each of K + 1 passes.
+
+    With hats for adjoints, the pass for x_k is
+
+        p̂ = pull_back(p̂ − w (uᵢ − uⱼ))        â = Σⱼ p̂ / 2
+        x̂ = seed + carry + 2â                 x̂₀ = carry + â
+        t̂ += β x̂        u = γ (1 − β) x̂        carry = (1 − β) x̂ − â
+
+    `carry` ends as x̂₀. The others are kept in `adjoints`, unless that is empty.
+    """
+    starts, num_slots = structure[0], len(structure[1])
+    weights, gammas, betas, seeds = coefficients
+    carry, target_adjoint, dual_adjoint = state
+    float_mode = flush_subnormals()
+    for turn in range(turns(team)):
+        step, _, first, last = claim(team, me, turn)
+        k = num_iters - done - step
+        source, sink = pushes[k & 1], pushes[1 - (k & 1)]
+        share = 1 / num_iters if average else 1.0 * (k == num_iters)
+        for s in range(first, last):
+            own = load(lanes, source, s)
+            total = full_like(own, 0)
+            for slot in range(starts[s], starts[s + 1] if k < num_iters else 0):
+                difference = neighbours(lanes, source, structure, slot) - own
+                y = multiply_add(
+                    spread(lanes, weights, slot), difference, load(lanes, dual_adjoint, slot)
+                )
+                p = pull_back(penalty, lanes, tape, k * num_slots + slot, y, full_like(y, _SHRINK))
+                store(dual_adjoint, slot, p)
+                total += p
+            if k == 0:
+                store(carry, s, multiply_add(total, 0.5, load(lanes, carry, s)))
+                continue
+            adjoint = multiply_add(load(lanes, seeds, s), share, load(lanes, carry, s) + total)
+            if len(adjoints):
+                store(adjoints[k - 1], s, adjoint)
+            beta = spread(lanes, betas, s)
+            store(target_adjoint, s, multiply_add(beta, adjoint, load(lanes, target_adjoint, s)))
+            passed = (1 - beta) * adjoint
+            store(sink, s, spread(lanes, gammas, s) * passed)
+            store(carry, s, multiply_add(total, -0.5, passed))
+        release(team, first, last)
+    restore_mode(float_mode)

@@ -1,0 +1,29 @@
+"""Pieces that several kernels share."""
+
+import numpy as np
+
+from ..._compile import inlined
+from .intrinsics import Lanes, Vector, gather, load_rows, multiply_add, prefetch, rows_of, where
+
+# `HalfEdges.structure`: the first slot of each slice, runs, neighbours.
+Structure = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+_LOOKAHEAD = 16  # slots
+
+
+@inlined
+def neighbours(lanes: Lanes, values: np.ndarray, structure: Structure, slot: int) -> Vector:
+    """`values` at the far ends of the half-edges in `slot`."""
+    runs = structure[1]
+    if rows_of(lanes) == 1:  # Each neighbour is a cache line of its own, anywhere in memory.
+        prefetch(lanes, values, runs[min(slot + _LOOKAHEAD, len(runs) - 1)])
+        return load_rows(lanes, values, runs[slot])
+    if runs[slot] >= 0:
+        return load_rows(lanes, values, runs[slot])
+    return gather(lanes, values, structure[2], slot)
+
+
+@inlined
+def pull(v: Vector, target: Vector, beta: Vector) -> Vector:
+    """v + β(t − v), and exactly t where β is 1."""
+    return where(beta == 1, target, multiply_add(beta, target - v, v))

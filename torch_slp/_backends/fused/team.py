@@ -1,0 +1,95 @@
+"""Running a kernel's passes over the graph on ordinary threads.
+
+A pass is cut into chunks. Each thread claims its own share of them first, then whatever is left,
+and waits for the pass to end before it starts the next. No thread waits for another to *arrive*,
+so a busy machine slows a kernel down but cannot block it. Kernels are written as
+
+    for turn in range(turns(team)):
+        k, chunk, first, last = claim(team, me, turn)
+        for s in range(first, last):
+            ...  # pass k over slice s
+        release(team, first, last)
+"""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._compile import inlined
+from ..._graph.halfedges import HalfEdges
+from .intrinsics import atomic_increment, atomic_load, increment_if, yield_core
+
+# Counters (chunks finished, then passes claimed of each chunk), chunk bounds, threads, passes.
+Team = tuple[np.ndarray, np.ndarray, int, int]
+
+_LINE = 8  # Counters lie a cache line apart.
+_CHUNKS_PER_THREAD = 3  # With less work than this, a thread costs more than it saves.
+_WORK_PER_CALL = 2**24  # vectors, about 0.1 s: Python sees Ctrl-C only between calls
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="torch_slp")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # Threads do not survive a fork.
+
+
+def run(kernel: Callable[..., None], chunks: np.ndarray, passes: int, *args: Any) -> None:
+    """Call `kernel(team, me, *args)` on up to `torch.get_num_threads()` threads."""
+    if len(chunks) < 2:
+        return
+    threads = max(min(torch.get_num_threads(), (len(chunks) - 1) // _CHUNKS_PER_THREAD), 1)
+    team = (np.zeros(_LINE * len(chunks), np.int64), chunks, threads, passes)
+    with suppress(RuntimeError):  # No new thread can start: this one does all the work.
+        for me in range(1, threads):
+            _pool().submit(kernel, team, me, *args)
+    kernel(team, 0, *args)
+
+
+def batches(layout: HalfEdges, size: int, passes: int) -> Iterator[tuple[int, int]]:
+    """Cut `passes` over vectors of `size` lanes into short calls: (passes done, passes to do)."""
+    work = (layout.num_slots + layout.num_rows // layout.rows) * size // 16
+    step = max(_WORK_PER_CALL // work, 1)
+    return ((done, min(step, passes - done)) for done in range(0, passes, step))
+
+
+@inlined
+def turns(team: Team) -> int:
+    """One turn for each chunk of each pass, and a last one that waits for the end."""
+    return team[3] * (len(team[1]) - 1) + 1
+
+
+@inlined
+def claim(team: Team, me: int, turn: int) -> tuple[int, int, int, int]:
+    """The pass, the chunk and its range of slices, which is empty if another thread has it."""
+    counters, bounds, threads, passes = team
+    count = len(bounds) - 1
+    k, offset = turn // count, turn % count
+    if offset == 0:
+        spins = 0
+        while atomic_load(counters, 0) < turn:
+            spins += 1
+            if spins > 4096:
+                yield_core()
+    low, high = me * count // threads, (me + 1) * count // threads
+    # After its own chunks, a thread takes over those that their owner would reach last.
+    chunk = low + offset if low + offset < high else (high - 1 - offset + count) % count
+    counter = _LINE * (chunk + 1)
+    if k < passes and atomic_load(counters, counter) == k and increment_if(counters, counter, k):
+        return k, chunk, bounds[chunk], bounds[chunk + 1]
+    return 0, chunk, 0, 0
+
+
+@inlined
+def release(team: Team, first: int, last: int) -> None:
+    """Count a claimed chunk as finished."""
+    if first < last:
+        atomic_increment(team[0], 0)

@@ -1,0 +1,133 @@
+"""Launching Algorithm 1 and its adjoint on NumPy arrays, one block of channels at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._graph.edges import Edges
+from ..._graph.halfedges import HalfEdges, aligned_zeros
+from ..._penalties import PENALTIES
+from .intrinsics import LANES, Lanes
+from .paper_kernels import PLAIN, RECORD, REPLAY, backpropagate, iterate
+from .penalties import Tape, tape_bytes
+from .team import batches, run
+
+
+def channel_blocks(count: int, penalty: str) -> list[slice]:
+    """Independent channels go through the kernels a vector's width at a time."""
+    step = LANES if PENALTIES[penalty].separable else max(count, 1)
+    return [slice(at, min(at + step, count)) for at in range(0, count, step)]
+
+
+def plain_mode(dtype: np.dtype) -> tuple[int, Tape, np.ndarray, tuple[np.ndarray, ...]]:
+    """The last arguments of `iterate` when nothing is differentiated."""
+    tape = (np.empty(0, np.uint8), np.empty(0, dtype))
+    return PLAIN, tape, np.empty((0, 0, 0), dtype), (np.empty((0, 0), dtype),) * 3
+
+
+class _Block(NamedTuple):
+    channels: slice
+    lanes: Lanes
+    layout: HalfEdges
+    coefficients: tuple[np.ndarray, ...]  # w, γ, β
+    tape: slice
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        return self.layout.pack_nodes(values[:, self.channels], self.lanes.width, values.dtype)
+
+    def unpack(self, packed: np.ndarray) -> np.ndarray:
+        return self.layout.unpack_nodes(packed, self.channels.stop - self.channels.start)
+
+
+class Unrolled:
+    """`num_iters` iterations towards `targets` [N, C], from the targets or from zero."""
+
+    def __init__(
+        self,
+        edges: Edges,
+        targets: np.ndarray,
+        weight: np.ndarray | None,
+        gamma: np.ndarray,
+        beta: np.ndarray,
+        num_iters: int,
+        penalty: str,
+        from_targets: bool,
+        average: bool,
+    ) -> None:
+        self.targets, self.dtype, self.num_edges = targets, targets.dtype, edges.pairs.size(1)
+        self.num_iters, self.from_targets, self.average = num_iters, from_targets, average
+        self.penalty = PENALTIES[penalty].code
+        self.blocks: list[_Block] = []
+        self.tape_size = 0
+        packed: dict[int, tuple[np.ndarray, ...]] = {}
+        for channels in channel_blocks(targets.shape[1], penalty):
+            lanes = Lanes.holding(channels.stop - channels.start)
+            layout = edges.half_edges(lanes.rows)
+            if lanes.rows not in packed:
+                nodes = (layout.pack_nodes(values, 1, self.dtype) for values in (gamma, beta))
+                packed[lanes.rows] = (layout.pack_weights(weight, self.dtype), *nodes)
+            size = num_iters * layout.num_slots * tape_bytes(self.penalty, lanes, targets.itemsize)
+            tape = slice(self.tape_size, self.tape_size + -(-size // 64) * 64)
+            self.tape_size = tape.stop
+            self.blocks.append(_Block(channels, lanes, layout, packed[lanes.rows], tape))
+
+    def _tape(self, block: _Block, tape: np.ndarray) -> Tape:
+        return tape[block.tape], tape[block.tape].view(self.dtype)
+
+    def _iterate(self, block: _Block, dual: np.ndarray, *mode: object) -> np.ndarray:
+        layout, targets = block.layout, block.pack(self.targets)
+        nodes = aligned_zeros((4, *targets.shape), self.dtype)
+        x, mean, ahead = nodes[0], nodes[1], nodes[2:]
+        if self.from_targets:
+            x[:] = ahead[0] = targets
+        arrays = (layout.structure, (*block.coefficients, targets), (x, mean, dual), ahead)
+        for done, count in batches(layout, block.lanes.size, self.num_iters):
+            run(iterate, layout.chunks, count, block.lanes, *arrays, self.penalty, done, *mode)
+        return mean if self.average else x
+
+    def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The output, and the tape for `backward` if it is to be recorded."""
+        tape = aligned_zeros((self.tape_size if record else 0,), np.uint8)
+        outputs = []
+        for block in self.blocks:
+            mode = plain_mode(self.dtype)
+            if record:
+                mode = (RECORD, self._tape(block, tape), *mode[2:])
+            dual = block.layout.zero_edges(block.lanes.width, self.dtype)
+            outputs.append(block.unpack(self._iterate(block, dual, *mode)))
+        return self._join(outputs), tape
+
+    def backward(
+        self, seed: np.ndarray, tape: np.ndarray, coefficients: bool
+    ) -> tuple[np.ndarray, ...]:
+        """The gradients of the targets and, if `coefficients`, of w, γ and β (else empty).
+
+        Those three need every dual iterate. Running the forward pass again beside the stored
+        adjoints of the nodes costs far less memory than keeping the duals.
+        """
+        sizes = (self.num_edges, len(seed), len(seed))
+        totals = [np.zeros(size if coefficients else 0, self.dtype) for size in sizes]
+        outputs = []
+        for block in self.blocks:
+            layout, seeds = block.layout, block.pack(seed)
+            nodes = aligned_zeros((4, *seeds.shape), self.dtype)
+            dual = layout.zero_edges(block.lanes.width, self.dtype)
+            adjoints = aligned_zeros((self.num_iters * coefficients, *seeds.shape), self.dtype)
+            state = (nodes[0], nodes[1], dual)
+            arrays = (block.lanes, layout.structure, (*block.coefficients, seeds), state, nodes[2:])
+            rest = (self.num_iters, self.average, self._tape(block, tape), adjoints)
+            for done, count in batches(layout, block.lanes.size, self.num_iters + 1):
+                run(backpropagate, layout.chunks, count, *arrays, self.penalty, done, *rest)
+            outputs.append(block.unpack(nodes[0] + nodes[1] if self.from_targets else nodes[1]))
+            if coefficients:
+                by_node = aligned_zeros((2, layout.num_rows, 1), self.dtype)
+                gradients = (layout.zero_edges(1, self.dtype), *by_node)
+                dual[:] = 0
+                self._iterate(block, dual, REPLAY, self._tape(block, tape), adjoints, gradients)
+                totals[0] += layout.add_halves(gradients[0])
+                for total, packed in zip(totals[1:], by_node, strict=True):
+                    total += layout.unpack_nodes(packed, 1)[:, 0]
+        return self._join(outputs), *totals
+
+    def _join(self, parts: list[np.ndarray]) -> np.ndarray:
+        return parts[0] if len(parts) == 1 else np.hstack([self.targets[:, :0], *parts])

@@ -1,0 +1,259 @@
+"""Sparse label propagation as a PyG layer."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._arguments import (
+    Array,
+    as_signal,
+    as_tensor,
+    check_mask,
+    check_node_weight,
+    first,
+    non_negative,
+    one_of,
+    peek,
+    readable,
+    whole_number,
+    working_dtype,
+)
+from ._backends import passing
+from ._backends.fused import operators
+from ._graph.graph import SortCache, as_graph, degree, transformed
+from ._penalties import PENALTIES
+
+_STAGES = ("propagate", "message", "aggregate", "message_and_aggregate")
+_HOOKS = [f"_{stage}_forward_{kind}hooks" for stage in _STAGES for kind in ("pre_", "")]
+_METHODS = ("message", "aggregate", "update", "multiply")
+
+
+class SLPLayer(passing.IncidencePassing):
+    r"""The unrolled iteration from Jung, "On the Complexity of Sparse Label Propagation".
+
+    With the input as targets :math:`t`, it takes ``num_iters`` primal-dual steps
+
+    .. math::
+        y &\leftarrow \operatorname{dual\_step}(y + \sigma D (2x - x_\text{previous})) \\
+        v &\leftarrow x - \gamma D^\top y \\
+        x &\leftarrow v + \beta (t - v)
+
+    towards the minimiser of :math:`\sum_i c_i \|x_i - t_i\|^2 + \lambda R(x)`. With ``lam=0`` the
+    observed nodes keep their targets. It is differentiable in ``x``, ``edge_weight``,
+    ``node_weight`` and ``lam``.
+
+    Args:
+        num_iters: The number of iterations.
+        lam: The strength of the smoothing. 0 needs a ``mask`` or a ``node_weight``.
+        penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
+        normalize: Multiply :math:`c_i` by the degree, so that ``lam`` means the same at any degree
+            and any scale of the weights.
+        output: The ``"average"`` of the iterates, or the ``"last"``.
+        init: Start from ``"zeros"`` or from the ``"input"`` (zero on unobserved nodes).
+            ``"auto"`` is zeros with a mask and the input without.
+        learn_lam: Train ``lam``, through the parameter ``log_lam``.
+        cached: Keep the sort of the last ``edge_index``. Contents are compared at each call, so
+            another graph or other weights never get a stale answer.
+        backend: ``"fused"`` is the CPU kernel and ``"torch"`` runs through :meth:`propagate` on any
+            device. ``"auto"`` is fused on the CPU, unless a hook, an explainer, an overridden
+            method or a ``torch.func`` transform needs the other.
+        checkpoint: On the torch backend, compute iterates again in the backward pass, so that
+            memory grows as the square root of ``num_iters``.
+
+    Shapes:
+        - **input:** ``x`` :math:`(N)`, :math:`(N, C)` or :math:`(B, N, C)`, ``edge_index``
+          :math:`(2, E)`, ``edge_weight`` :math:`(E)`, ``mask`` and ``node_weight`` :math:`(N)`
+        - **output:** the shape and dtype of ``x``
+    """
+
+    def __init__(
+        self,
+        num_iters: int,
+        lam: float = 0.0,
+        *,
+        penalty: str = "l1",
+        normalize: bool = False,
+        output: str = "average",
+        init: str = "auto",
+        learn_lam: bool = False,
+        cached: bool = False,
+        backend: str = "auto",
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        self.num_iters = whole_number(num_iters, "num_iters", 1)
+        self.penalty = one_of(penalty, "penalty", PENALTIES)
+        self.output = one_of(output, "output", ("average", "last"))
+        self.init = one_of(init, "init", ("auto", "zeros", "input"))
+        self.backend = one_of(backend, "backend", ("auto", "torch", "fused"))
+        self.normalize, self.learn_lam = bool(normalize), bool(learn_lam)
+        self.cached, self.checkpoint = bool(cached), bool(checkpoint)
+        if isinstance(lam, Tensor) and lam.requires_grad:
+            raise TypeError("expected lam to be a number, got a trainable tensor; use learn_lam")
+        self._lam = non_negative(lam, "lam")
+        if learn_lam and self._lam == 0:
+            raise ValueError("expected lam > 0 as the starting value for learn_lam, got 0")
+        self.log_lam = torch.nn.Parameter(torch.empty(())) if learn_lam else None
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Return ``lam`` to its starting value, and empty the cache."""
+        super().reset_parameters()
+        self._cache = SortCache()
+        if self.log_lam is not None:
+            torch.nn.init.constant_(self.log_lam, math.log(self._lam))
+
+    @property
+    def lam(self) -> Tensor | float:
+        """The current strength of the smoothing: a tensor if it is learned."""
+        return self._lam if self.log_lam is None else self.log_lam.exp()
+
+    @lam.setter
+    def lam(self, value: float) -> None:
+        if self.log_lam is not None:
+            raise AttributeError("lam is learned: set the parameter log_lam instead")
+        self._lam = non_negative(value, "lam")
+
+    def forward(
+        self,
+        x: Array,
+        edge_index: Any,
+        edge_weight: Array = None,
+        mask: Array = None,
+        node_weight: Array = None,
+    ) -> Tensor:
+        """Run the iterations.
+
+        Args:
+            x: The targets. Unobserved rows are ignored.
+            edge_index: The graph, in any form that :class:`Graph` takes.
+            edge_weight: Its weights. Beside a ``Graph``, they follow ``Graph.edge_index``.
+            mask: The observed nodes, as booleans or indices. All by default.
+            node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
+        """
+        x = as_signal(x, "x")
+        targets = (x.unsqueeze(-1) if x.dim() == 1 else x).to(working_dtype(x))
+        num_nodes, cache = targets.size(-2), self._cache if self.cached else None
+        graph = as_graph(edge_index, edge_weight, num_nodes, cache, self._explanation())
+        pairs = graph._pairs.to(x.device)
+        weight = None if graph._weight is None else graph._weight.to(targets)
+        fidelity = self._fidelity(targets, mask, node_weight)
+        if mask is not None or node_weight is not None:
+            targets = torch.where(fidelity.unsqueeze(-1) > 0, targets, 0.0)
+        if readable(targets):
+            _check_finite(targets)
+        if weight is not None:
+            degrees = degree(pairs, weight, num_nodes)
+        else:
+            degrees = graph._edges.counts.to(targets)
+        gamma, beta = self._steps(degrees, fidelity)
+        from_targets = self.init == "input" or (self.init == "auto" and mask is None)
+        options = (self.num_iters, self.penalty, from_targets, self.output == "average")
+        if self._fused(targets):
+            out = operators.unroll(pairs, weight, targets, gamma, beta, *options)
+        else:
+            incidence = passing.Incidence(self, pairs, weight, targets)
+            out = passing.unroll(incidence, targets, gamma, beta, *options, self.checkpoint)
+        return (out.squeeze(-1) if x.dim() == 1 else out).to(x.dtype)
+
+    def _fidelity(self, targets: Tensor, mask: Array, node_weight: Array) -> Tensor:
+        """c for each node, 0 outside the mask."""
+        num_nodes, device = targets.size(-2), targets.device
+        if mask is not None:
+            mask = as_tensor(mask, "mask", device)
+            check_mask(mask, num_nodes)
+            if mask.dtype != torch.bool:
+                nowhere = torch.zeros(num_nodes, dtype=torch.bool, device=device)
+                mask = nowhere.index_fill(0, mask.long(), True)
+        if node_weight is None:
+            fidelity = torch.ones(num_nodes, dtype=targets.dtype, device=device)
+        else:
+            fidelity = as_tensor(node_weight, "node_weight", device).to(targets.dtype)
+            check_node_weight(fidelity, num_nodes, mask)
+        if mask is not None:
+            fidelity = torch.where(mask, fidelity, 0.0)
+        if mask is None and node_weight is None:
+            if self._lam == 0:
+                raise ValueError(
+                    "with lam=0 and every node observed the layer is the identity. Pass mask=... "
+                    "to propagate labels, or build it with lam > 0 to smooth features."
+                )
+        elif num_nodes and readable(fidelity) and not peek(fidelity.any(), "mask").all():
+            raise ValueError("expected at least one observed node, got none")
+        return fidelity
+
+    def _steps(self, degrees: Tensor, fidelity: Tensor) -> tuple[Tensor, Tensor]:
+        """γ = 1/(2d) and β = c/(c + lam·d), with finite gradients at every limit."""
+        # The gradient of 1/d holds 1/d², so a degree too small for that counts as none.
+        connected = degrees > 10 * math.sqrt(torch.finfo(degrees.dtype).tiny)
+        degrees = torch.where(connected, degrees, 1.0)
+        gamma = torch.where(connected, 0.5 / degrees, 0.0)
+        observed = (fidelity > 0).to(degrees.dtype)
+        if self._lam == 0:
+            return gamma, observed + 0 * fidelity.clamp(max=1)  # stays in the autograd graph
+        soft = connected & (fidelity > 0) & (fidelity < math.inf)
+        fidelity = torch.where(soft, fidelity, 1.0)
+        lam = self._lam if self.log_lam is None else self.log_lam.to(degrees.dtype).exp()
+        stiffness = lam if self.normalize else lam * degrees
+        return gamma, torch.where(soft, fidelity / (fidelity + stiffness), observed)
+
+    def _explanation(self) -> Tensor | None:
+        """An explainer's edge mask. It scales the weights, since messages are not per edge."""
+        if not self.explain or self._edge_mask is None:
+            return None
+        return self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
+
+    def explain_message(self, inputs: Tensor, dim_size: int | None) -> Tensor:
+        return inputs
+
+    def _fused(self, targets: Tensor) -> bool:
+        if self.backend == "torch":
+            return False
+        obstacle = self._obstacle(targets)
+        if obstacle and self.backend == "fused":
+            raise ValueError(f'backend="fused" cannot serve {obstacle}; use backend="auto"')
+        return not obstacle
+
+    def _obstacle(self, targets: Tensor) -> str:
+        """What needs the torch backend, if anything does."""
+        if targets.device.type != "cpu":
+            return f"tensors on {targets.device}"
+        if self.explain or any(len(getattr(self, hooks)) for hooks in _HOOKS):
+            return "hooks or explainers"
+        if self._overrides():
+            return "an overridden method"
+        return "torch.func transforms or forward-mode gradients" if transformed() else ""
+
+    def _overrides(self) -> bool:
+        cls = type(self)
+        return (
+            any(getattr(cls, name) is not getattr(SLPLayer, name) for name in _METHODS)
+            or any(name in self.__dict__ for name in _METHODS)
+            or self._own_propagate
+        )
+
+    # PyG gives each class a generated `propagate`, so an override is visible only at definition.
+    _own_propagate = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        cls._own_propagate = cls._own_propagate or "propagate" in cls.__dict__
+
+    def __repr__(self) -> str:
+        lam = f"{torch.as_tensor(self.lam).item():g}" if readable(self.log_lam) else "?"
+        return f"{type(self).__name__}({self.num_iters}, lam={lam}, penalty={self.penalty!r})"
+
+
+def _check_finite(targets: Tensor) -> None:
+    # One sum is cheap, and is finite only if every term is.
+    if peek(targets.detach().sum().isfinite(), "x").all():
+        return
+    values = peek(targets.transpose(0, -2), "x")
+    bad = ~(abs(values) < math.inf)
+    if bad.any():
+        raise ValueError(
+            f"expected finite x on observed nodes, got {values[first(bad)]} at node "
+            f"{first(bad)[0]}. Leave unobserved nodes out with mask=..."
+        )

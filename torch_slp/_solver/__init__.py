@@ -1,0 +1,1 @@
+"""The solver: problem, methods, the one convergence loop, and its result."""
