@@ -144,14 +144,15 @@ class SLPLayer(passing.IncidencePassing):
             targets = torch.where(fidelity.unsqueeze(-1) > 0, targets, 0.0)
         if readable(targets):
             _check_finite(targets)
-        if weight is not None:
-            degrees = degree(pairs, weight, num_nodes)
+        fused = self._fused(targets)
+        if fused:
+            degrees = operators.degree(pairs, weight, num_nodes).to(targets.dtype)
         else:
-            degrees = graph._edges.counts.to(targets)
+            degrees = degree(pairs, graph.edge_weight.to(targets), num_nodes)
         gamma, beta = self._steps(degrees, fidelity)
         from_targets = self.init == "input" or (self.init == "auto" and mask is None)
         options = (self.num_iters, self.penalty, from_targets, self.output == "average")
-        if self._fused(targets):
+        if fused:
             out = operators.unroll(pairs, weight, targets, gamma, beta, *options)
         else:
             incidence = passing.Incidence(self, pairs, weight, targets)

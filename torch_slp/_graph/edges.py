@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._compile import compiled
 from .._memory import require_memory
-from .halfedges import HalfEdges, count_neighbours
+from .halfedges import HalfEdges
 from .inputs import Listing
 
 
@@ -23,10 +23,10 @@ class Edges:
     # Custom operators receive only tensors, and find their way back here by address.
     _alive: "weakref.WeakValueDictionary[int, Edges]" = weakref.WeakValueDictionary()
 
-    def __init__(self, pairs: Tensor, num_nodes: int) -> None:
+    def __init__(self, pairs: Tensor, num_nodes: int, roles: np.ndarray | None = None) -> None:
         self.pairs = pairs
         self.num_nodes = num_nodes
-        self.counts = torch.from_numpy(count_neighbours(pairs.numpy(), num_nodes))
+        self.roles = roles  # as `HalfEdges` takes them
         self._layouts: dict[int, HalfEdges] = {}
         self._alive[pairs.data_ptr()] = self
 
@@ -44,7 +44,7 @@ class Edges:
     def half_edges(self, rows: int) -> HalfEdges:
         """The layout with `rows` nodes to a slice."""
         if rows not in self._layouts:
-            self._layouts[rows] = HalfEdges(self.pairs.numpy(), self.num_nodes, rows)
+            self._layouts[rows] = HalfEdges(self.pairs.numpy(), self.num_nodes, rows, self.roles)
         return self._layouts[rows]
 
 

@@ -40,7 +40,7 @@ class HalfEdges:
         self, pairs: np.ndarray, num_nodes: int, rows: int, roles: np.ndarray | None = None
     ) -> None:
         self.pairs, self.rows = pairs, rows
-        counts = count_neighbours(pairs, num_nodes)
+        counts = _count(pairs, num_nodes)
         self.row = np.empty(num_nodes, np.int32)
         ends, lengths = [0], []
         for role in (BOUNDARY, INTERIOR, GHOST):
@@ -130,7 +130,7 @@ class HalfEdges:
 
 
 @compiled
-def count_neighbours(pairs: np.ndarray, num_nodes: int) -> np.ndarray:
+def _count(pairs: np.ndarray, num_nodes: int) -> np.ndarray:
     counts = np.zeros(num_nodes, np.int32)
     for e in range(pairs.shape[1]):
         counts[pairs[0, e]] += 1

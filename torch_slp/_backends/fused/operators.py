@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._graph.edges import Edges
+from ..._graph.edges import Edges, degrees
 from ..._penalties import PENALTIES
 from .. import passing
 from .unrolled import Unrolled
@@ -20,6 +20,34 @@ torch.library.define(
     f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS})"
     " -> (Tensor, Tensor, Tensor, Tensor)",
 )
+torch.library.define("torch_slp::degree", "(Tensor pairs, Tensor? weight, SymInt size) -> Tensor")
+
+
+@torch.library.impl("torch_slp::degree", "cpu")
+def _degree(pairs: Tensor, weight: Tensor | None, size: int) -> Tensor:
+    values = None if weight is None else weight.contiguous().numpy(force=True)
+    return torch.from_numpy(degrees(pairs.numpy(), values, size))
+
+
+@torch.library.register_fake("torch_slp::degree")
+def _degree_shape(pairs: Tensor, weight: Tensor | None, size: int) -> Tensor:
+    return pairs.new_empty((size,), dtype=torch.float64)
+
+
+def _save_pairs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    ctx.save_for_backward(inputs[0])
+    ctx.dtype = inputs[1].dtype
+
+
+def _differentiate_degree(ctx: Any, seed: Tensor) -> tuple[None, Tensor, None]:
+    (pairs,), seed = ctx.saved_tensors, seed.to(ctx.dtype)
+    return None, seed.index_select(0, pairs[0]) + seed.index_select(0, pairs[1]), None
+
+
+torch.library.register_autograd(
+    "torch_slp::degree", _differentiate_degree, setup_context=_save_pairs
+)
+degree = torch.ops.torch_slp.degree
 
 
 def _launcher(

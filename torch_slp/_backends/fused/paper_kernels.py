@@ -22,12 +22,13 @@ from .intrinsics import (
     restore_mode,
     spread,
     store,
+    where,
 )
 from .penalties import Tape, dual_step, pull_back, record
 from .steps import Structure, neighbours, pull
 from .team import Team, claim, release, turns
 
-PLAIN, RECORD, REPLAY = range(3)
+PLAIN, HOLES, RECORD, REPLAY = range(4)
 _SHRINK = 1 / (1 + 1 / 4)
 
 
@@ -49,8 +50,8 @@ def iterate(
 ) -> None:
     """Run the iterations that follow the first `done`.
 
-    RECORD also fills `tape`. REPLAY also adds up the `gradients` of w, γ and β, from the
-    `adjoints` of the iterates.
+    HOLES takes a target of NaN as unobserved. RECORD also fills `tape`. REPLAY also adds up the
+    `gradients` of w, γ and β, from the `adjoints` of the iterates.
     """
     starts, num_slots = structure[0], len(structure[1])
     weights, gammas, betas, targets = coefficients
@@ -80,6 +81,8 @@ def iterate(
             old, target = load(lanes, x, s), load(lanes, targets, s)
             v = old - gamma * flow
             new = pull(v, target, beta)
+            if mode == HOLES:
+                new = where(target == target, new, v)
             store(x, s, new)
             store(sink, s, new + new - old)
             if mode == REPLAY:

@@ -19,10 +19,10 @@ def channel_blocks(count: int, penalty: str) -> list[slice]:
     return [slice(at, min(at + step, count)) for at in range(0, count, step)]
 
 
-def plain_mode(dtype: np.dtype) -> tuple[int, Tape, np.ndarray, tuple[np.ndarray, ...]]:
+def no_gradients(dtype: np.dtype) -> tuple[Tape, np.ndarray, tuple[np.ndarray, ...]]:
     """The last arguments of `iterate` when nothing is differentiated."""
     tape = (np.empty(0, np.uint8), np.empty(0, dtype))
-    return PLAIN, tape, np.empty((0, 0, 0), dtype), (np.empty((0, 0), dtype),) * 3
+    return tape, np.empty((0, 0, 0), dtype), (np.empty((0, 0), dtype),) * 3
 
 
 class _Block(NamedTuple):
@@ -90,9 +90,8 @@ class Unrolled:
         tape = aligned_zeros((self.tape_size if record else 0,), np.uint8)
         outputs = []
         for block in self.blocks:
-            mode = plain_mode(self.dtype)
-            if record:
-                mode = (RECORD, self._tape(block, tape), *mode[2:])
+            unused = no_gradients(self.dtype)
+            mode = (RECORD, self._tape(block, tape), *unused[1:]) if record else (PLAIN, *unused)
             dual = block.layout.zero_edges(block.lanes.width, self.dtype)
             outputs.append(block.unpack(self._iterate(block, dual, *mode)))
         return self._join(outputs), tape

@@ -1,0 +1,42 @@
+"""The other processes that work on a problem. `distributed` has the version where there are any."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+class Peers:
+    """A process on its own: it owns every node, and each reduction returns its argument.
+
+    With peers, the local graph also has *ghosts*: other ranks' nodes next to the owned ones.
+    """
+
+    rank, size = 0, 1
+    owned = slice(None)
+    sent = ghosts = np.empty(0, np.int64)  # local nodes, in the order of `exchange`
+
+    def sum(self, values: Any) -> np.ndarray:
+        return np.asarray(values, np.float64)
+
+    def max(self, values: Any) -> np.ndarray:
+        return np.asarray(values, np.float64)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Each rank's small `value`, in rank order."""
+        return [value]
+
+    def exchange(self, sent: Tensor) -> Callable[[], Tensor]:
+        """Start sending the values of the `sent` nodes. The result waits for the ghosts' values."""
+        return lambda: sent
+
+    def spread_maximum(self, table: np.ndarray, component: np.ndarray) -> np.ndarray:
+        """For each local component, the maximum of `table` over the whole graph's component."""
+        return table
+
+    @contextmanager
+    def agreement(self) -> Iterator[None]:
+        """Raise on every rank if the block raises on any."""
+        yield
