@@ -22,12 +22,16 @@ from ._arguments import (
 )
 from ._backends import passing
 from ._backends.fused import operators
-from ._graph.graph import SortCache, as_graph, degree, transformed
+from ._graph.graph import Graph, SortCache, as_graph, degree, transformed
 from ._penalties import PENALTIES
 
 _STAGES = ("propagate", "message", "aggregate", "message_and_aggregate")
 _HOOKS = [f"_{stage}_forward_{kind}hooks" for stage in _STAGES for kind in ("pre_", "")]
 _METHODS = ("message", "aggregate", "update", "multiply")
+
+
+class MaskedGraph(Graph):
+    """A graph whose weights already hold the explainer's edge mask."""
 
 
 class SLPLayer(passing.IncidencePassing):
@@ -136,7 +140,8 @@ class SLPLayer(passing.IncidencePassing):
         x = as_signal(x, "x")
         targets = (x.unsqueeze(-1) if x.dim() == 1 else x).to(working_dtype(x))
         num_nodes, cache = targets.size(-2), self._cache if self.cached else None
-        graph = as_graph(edge_index, edge_weight, num_nodes, cache, self._explanation())
+        edge_mask = None if isinstance(edge_index, MaskedGraph) else self._explanation()
+        graph = as_graph(edge_index, edge_weight, num_nodes, cache, edge_mask)
         pairs = graph._pairs.to(x.device)
         weight = None if graph._weight is None else graph._weight.to(targets)
         fidelity = self._fidelity(targets, mask, node_weight)
@@ -187,10 +192,12 @@ class SLPLayer(passing.IncidencePassing):
 
     def _steps(self, degrees: Tensor, fidelity: Tensor) -> tuple[Tensor, Tensor]:
         """γ = 1/(2d) and β = c/(c + lam·d), with finite gradients at every limit."""
-        # The gradient of 1/d holds 1/d², so a degree too small for that counts as none.
-        connected = degrees > 10 * math.sqrt(torch.finfo(degrees.dtype).tiny)
+        connected = degrees > 1e8 * torch.finfo(degrees.dtype).tiny
         degrees = torch.where(connected, degrees, 1.0)
-        gamma = torch.where(connected, 0.5 / degrees, 0.0)
+        fixed = degrees.detach()
+        gamma = connected / (fixed + fixed)
+        if degrees.requires_grad or transformed():
+            gamma = gamma * (fixed / degrees)  # The gradient of a plain 1/d overflows in 1/d².
         observed = (fidelity > 0).to(degrees.dtype)
         if self._lam == 0:
             return gamma, observed + 0 * fidelity.clamp(max=1)  # stays in the autograd graph
@@ -206,7 +213,7 @@ class SLPLayer(passing.IncidencePassing):
             return None
         return self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
 
-    def explain_message(self, inputs: Tensor, dim_size: int | None) -> Tensor:
+    def explain_message(self, inputs: Tensor, dim_size: int) -> Tensor:
         return inputs
 
     def _fused(self, targets: Tensor) -> bool:

@@ -19,7 +19,8 @@ class _SharedIncidence(passing.Incidence):
         super().__init__(passing.IncidencePassing(), pairs, weight, like)
         self.peers = problem.peers
         self.sent, self.ghosts = (
-            torch.from_numpy(nodes).to(like.device) for nodes in (self.peers.sent, self.peers.ghosts)
+            torch.from_numpy(nodes).to(like.device)
+            for nodes in (self.peers.sent, self.peers.ghosts)
         )
         if len(self.peers.ghosts):
             place = torch.full((self.num_nodes,), -1, device=like.device)
@@ -43,7 +44,9 @@ class TorchEngine:
         targets = self._tensor(problem.targets)
         self.dtype, self.observed = targets.dtype, ~targets.isnan()
         self.targets = targets.nan_to_num(0.0)
-        self.low, self.high = (self._tensor(problem.by_node(t)) for t in (problem.low, problem.high))
+        self.low, self.high = (
+            self._tensor(problem.by_node(t)) for t in (problem.low, problem.high)
+        )
         self.inverse_degree = self._tensor(problem.inverse_degree[:, None])
         self.softness = self._tensor(problem.softness[:, None])
         pairs = problem.edges.pairs.to(problem.device)
@@ -86,7 +89,9 @@ class TorchEngine:
         a.update(zip(names, passing.iterate(*fixed, done, count, state), strict=True))
 
     def _next_dual(self, half_omega: Tensor) -> Tensor:
-        p = self.arrays["dual"].addcmul(half_omega, self.incidence.differences(self.arrays["ahead"]))
+        p = self.arrays["dual"].addcmul(
+            half_omega, self.incidence.differences(self.arrays["ahead"])
+        )
         return self.penalty.dual_step(p, half_omega)
 
     def _feasible_dual(self, omega: np.ndarray) -> Tensor:
@@ -101,7 +106,7 @@ class TorchEngine:
         for k in range(count):
             share = (ages + k) / (ages + k + 1)
             y = self._next_dual(half_omega)
-            a["dual"] = a["dual_anchor"].addcmul(share, y + y - a["dual"] - a["dual_anchor"])
+            a["dual"] = a["dual_anchor"].addcmul(share, (y - a["dual"]) + (y - a["dual_anchor"]))
             x = a["anchor"].addcmul(share, a["ahead"] - a["anchor"])
             v = x - gamma * self.incidence.divergence(a["dual"])
             a["x"] = torch.lerp(v, self.targets, beta).clamp(self.low, self.high)

@@ -227,6 +227,5 @@ def _masked(weight: Array, edge_mask: Tensor | None, count: int) -> Array:
 def transformed() -> bool:
     """Whether a torch.func transform or forward-mode differentiation is running."""
     return (
-        torch._C._are_functorch_transforms_active()
-        or torch.autograd.forward_ad._current_level >= 0
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
     )

@@ -131,13 +131,17 @@ class FusedEngine:
 
     def iterate(self, done: int, count: int) -> None:
         state = tuple(self.arrays[name] for name in ("anchor", "x", "dual"))
-        fixed = (*self.common, self._paper_coefficients, state, self.ahead, self.penalty)
+        arrays = (self.layout.structure, self._paper_coefficients, state)
+        fixed = (self.lanes, arrays, self.ahead, self.penalty)
         mode = (paper_kernels.HOLES, *no_gradients(self.dtype))
         self._advance(paper_kernels.iterate, done, count, lambda k: (*fixed, k, *mode))
 
     def reflect(self, age: np.ndarray, omega: np.ndarray, count: int) -> None:
-        arrays = (self.coefficients, self.boxes, self.state, self.ahead, self._steps(omega, age))
-        fixed = (*self.common, *arrays, self.penalty, count - 1)
+        arrays, steps = (
+            (self.layout.structure, self.coefficients, self.state),
+            self._steps(omega, age),
+        )
+        fixed = (self.lanes, arrays, self.boxes, self.ahead, steps, self.penalty, count - 1)
         self._advance(solver_kernels.reflect, 0, count, lambda k: (*fixed, k))
 
     def _reduce(self, kernel: Callable[..., None], count: int, *args: Any) -> np.ndarray:

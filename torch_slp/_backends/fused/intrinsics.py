@@ -120,6 +120,17 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
 
 
 @intrinsic
+def entry(typing: Any, array: Any, index: Any) -> Typed:
+    """`array[index]` for integers, without Numba's test for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _address(context, builder, array, *args, context.get_value_type(array.dtype))
+        return context.cast(builder, builder.load(pointer), array.dtype, types.int64)
+
+    return types.int64(array, types.int64), emit
+
+
+@intrinsic
 def load(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
     """Vector number `index` of `array`."""
     result = _vector(array.dtype, lanes)
@@ -137,7 +148,9 @@ def load_rows(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         offset = builder.mul(args[2], _I64(lanes.width))
-        return builder.load(_address(context, builder, array, args[1], offset, result.llvm), align=4)
+        return builder.load(
+            _address(context, builder, array, args[1], offset, result.llvm), align=4
+        )
 
     return result(lanes, array, types.int64), emit
 
@@ -164,7 +177,8 @@ def spread(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         items = context.make_array(array)(context, builder, args[1]).nitems
-        index = builder.select(builder.icmp_signed(">", items, _I64(lanes.rows)), args[2], _I64(0))
+        varies = builder.sext(builder.icmp_signed(">", items, _I64(lanes.rows)), _I64)
+        index = builder.and_(args[2], varies)
         column = ir.VectorType(result.llvm.element, lanes.rows)
         values = builder.load(_locate(context, builder, array, args[1], index, column), align=4)
         return _shuffle(builder, values, (lane // lanes.width for lane in range(result.size)))

@@ -11,10 +11,11 @@ read across nodes, so it alone has two buffers, which the passes use in turn.
 
 import numpy as np
 
-from ..._compile import kernel
+from ..._compile import inlined, kernel
 from .intrinsics import (
     Lanes,
     add_row_sums,
+    entry,
     flush_subnormals,
     full_like,
     load,
@@ -24,8 +25,8 @@ from .intrinsics import (
     store,
     where,
 )
-from .penalties import Tape, dual_step, pull_back, record
-from .steps import Structure, neighbours, pull
+from .penalties import L1, Tape, dual_step, pull_back, record
+from .steps import Arrays, neighbours, pull
 from .team import Team, claim, release, turns
 
 PLAIN, HOLES, RECORD, REPLAY = range(4)
@@ -37,9 +38,7 @@ def iterate(
     team: Team,
     me: int,
     lanes: Lanes,
-    structure: Structure,
-    coefficients: tuple[np.ndarray, ...],
-    state: tuple[np.ndarray, ...],
+    arrays: Arrays,
     ahead: np.ndarray,
     penalty: int,
     done: int,
@@ -53,46 +52,69 @@ def iterate(
     HOLES takes a target of NaN as unobserved. RECORD also fills `tape`. REPLAY also adds up the
     `gradients` of w, γ and β, from the `adjoints` of the iterates.
     """
-    starts, num_slots = structure[0], len(structure[1])
-    weights, gammas, betas, targets = coefficients
-    x, mean, dual = state
     float_mode = flush_subnormals()
     for turn in range(turns(team)):
         k, _, first, last = claim(team, me, turn)
-        k += done
-        source, sink, share = ahead[k & 1], ahead[1 - (k & 1)], 1 / (k + 1)
-        for s in range(first, last):
-            own = load(lanes, source, s)
-            gamma, beta = spread(lanes, gammas, s), spread(lanes, betas, s)
-            flow = adjoint = push = full_like(own, 0)
-            if mode == REPLAY:
-                adjoint = load(lanes, adjoints[k], s)
-                push = (beta - 1) * adjoint
-            for slot in range(starts[s], starts[s + 1]):
-                difference = own - neighbours(lanes, source, structure, slot)
-                p = multiply_add(difference, 0.5, load(lanes, dual, slot))
-                y = dual_step(penalty, p, full_like(p, _SHRINK))
-                store(dual, slot, y)
-                flow = multiply_add(spread(lanes, weights, slot), y, flow)
-                if mode == RECORD:
-                    record(penalty, tape, k * num_slots + slot, p)
-                elif mode == REPLAY:
-                    add_row_sums(gradients[0], slot, gamma * push * y)
-            old, target = load(lanes, x, s), load(lanes, targets, s)
-            v = old - gamma * flow
-            new = pull(v, target, beta)
-            if mode == HOLES:
-                new = where(target == target, new, v)
-            store(x, s, new)
-            store(sink, s, new + new - old)
-            if mode == REPLAY:
-                add_row_sums(gradients[1], s, push * flow)
-                add_row_sums(gradients[2], s, adjoint * (target - v))
-            else:
-                average = load(lanes, mean, s)
-                store(mean, s, multiply_add(new - average, share, average))
+        work = (done + k, first, last)
+        # Constant arguments give the common cases loops of their own, free of branches.
+        if penalty == L1 and mode == PLAIN:
+            _forward(lanes, arrays, ahead, work, L1, PLAIN, tape, adjoints, gradients)
+        elif penalty == L1 and mode == RECORD:
+            _forward(lanes, arrays, ahead, work, L1, RECORD, tape, adjoints, gradients)
+        elif penalty == L1 and mode == REPLAY:
+            _forward(lanes, arrays, ahead, work, L1, REPLAY, tape, adjoints, gradients)
+        else:
+            _forward(lanes, arrays, ahead, work, penalty, mode, tape, adjoints, gradients)
         release(team, first, last)
     restore_mode(float_mode)
+
+
+@inlined
+def _forward(
+    lanes: Lanes,
+    arrays: Arrays,
+    ahead: np.ndarray,
+    work: tuple[int, int, int],
+    penalty: int,
+    mode: int,
+    tape: Tape,
+    adjoints: np.ndarray,
+    gradients: tuple[np.ndarray, ...],
+) -> None:
+    structure, (weights, gammas, betas, targets), (x, mean, dual) = arrays
+    k, first, last = work
+    starts, offset = structure[0], k * len(structure[1])
+    source, sink, share = ahead[k & 1], ahead[1 - (k & 1)], 1 / (k + 1)
+    for s in range(first, last):
+        own = load(lanes, source, s)
+        gamma, beta = spread(lanes, gammas, s), spread(lanes, betas, s)
+        flow = adjoint = push = full_like(own, 0)
+        if mode == REPLAY:
+            adjoint = load(lanes, adjoints[k], s)
+            push = (beta - 1) * adjoint
+        for slot in range(entry(starts, s), entry(starts, s + 1)):
+            difference = own - neighbours(lanes, source, structure, slot)
+            p = multiply_add(difference, 0.5, load(lanes, dual, slot))
+            y = dual_step(penalty, p, full_like(p, _SHRINK))
+            store(dual, slot, y)
+            flow = multiply_add(spread(lanes, weights, slot), y, flow)
+            if mode == RECORD:
+                record(penalty, tape, offset + slot, p)
+            elif mode == REPLAY:
+                add_row_sums(gradients[0], slot, gamma * push * y)
+        old, target = load(lanes, x, s), load(lanes, targets, s)
+        v = old - gamma * flow
+        new = pull(v, target, beta)
+        if mode == HOLES:
+            new = where(target == target, new, v)
+        store(x, s, new)
+        store(sink, s, new + new - old)
+        if mode == REPLAY:
+            add_row_sums(gradients[1], s, push * flow)
+            add_row_sums(gradients[2], s, adjoint * (target - v))
+        else:
+            average = load(lanes, mean, s)
+            store(mean, s, multiply_add(new - average, share, average))
 
 
 @kernel
@@ -100,9 +122,7 @@ def backpropagate(
     team: Team,
     me: int,
     lanes: Lanes,
-    structure: Structure,
-    coefficients: tuple[np.ndarray, ...],
-    state: tuple[np.ndarray, ...],
+    arrays: Arrays,
     pushes: np.ndarray,
     penalty: int,
     done: int,
@@ -121,36 +141,53 @@ def backpropagate(
 
     `carry` ends as x̂₀. The others are kept in `adjoints`, unless that is empty.
     """
-    starts, num_slots = structure[0], len(structure[1])
-    weights, gammas, betas, seeds = coefficients
-    carry, target_adjoint, dual_adjoint = state
     float_mode = flush_subnormals()
     for turn in range(turns(team)):
         step, _, first, last = claim(team, me, turn)
         k = num_iters - done - step
-        source, sink = pushes[k & 1], pushes[1 - (k & 1)]
-        share = 1 / num_iters if average else 1.0 * (k == num_iters)
-        for s in range(first, last):
-            own = load(lanes, source, s)
-            total = full_like(own, 0)
-            for slot in range(starts[s], starts[s + 1] if k < num_iters else 0):
-                difference = neighbours(lanes, source, structure, slot) - own
-                y = multiply_add(
-                    spread(lanes, weights, slot), difference, load(lanes, dual_adjoint, slot)
-                )
-                p = pull_back(penalty, lanes, tape, k * num_slots + slot, y, full_like(y, _SHRINK))
-                store(dual_adjoint, slot, p)
-                total += p
-            if k == 0:
-                store(carry, s, multiply_add(total, 0.5, load(lanes, carry, s)))
-                continue
-            adjoint = multiply_add(load(lanes, seeds, s), share, load(lanes, carry, s) + total)
-            if len(adjoints):
-                store(adjoints[k - 1], s, adjoint)
-            beta = spread(lanes, betas, s)
-            store(target_adjoint, s, multiply_add(beta, adjoint, load(lanes, target_adjoint, s)))
-            passed = (1 - beta) * adjoint
-            store(sink, s, spread(lanes, gammas, s) * passed)
-            store(carry, s, multiply_add(total, -0.5, passed))
+        work, share = (k, first, last), 1 / num_iters if average else 1.0 * (k == num_iters)
+        if penalty == L1:
+            _backward(lanes, arrays, pushes, work, L1, k < num_iters, share, tape, adjoints)
+        else:
+            _backward(lanes, arrays, pushes, work, penalty, k < num_iters, share, tape, adjoints)
         release(team, first, last)
     restore_mode(float_mode)
+
+
+@inlined
+def _backward(
+    lanes: Lanes,
+    arrays: Arrays,
+    pushes: np.ndarray,
+    work: tuple[int, int, int],
+    penalty: int,
+    has_successor: bool,
+    share: float,
+    tape: Tape,
+    adjoints: np.ndarray,
+) -> None:
+    structure, (weights, gammas, betas, seeds), (carry, target_adjoint, dual_adjoint) = arrays
+    k, first, last = work
+    starts, offset = structure[0], k * len(structure[1])
+    source, sink = pushes[k & 1], pushes[1 - (k & 1)]
+    for s in range(first, last):
+        own = load(lanes, source, s)
+        total = full_like(own, 0)
+        for slot in range(entry(starts, s), entry(starts, s + 1) if has_successor else 0):
+            difference = neighbours(lanes, source, structure, slot) - own
+            w, later = spread(lanes, weights, slot), load(lanes, dual_adjoint, slot)
+            y = multiply_add(w, difference, later)
+            p = pull_back(penalty, lanes, tape, offset + slot, y, full_like(y, _SHRINK))
+            store(dual_adjoint, slot, p)
+            total += p
+        if k == 0:
+            store(carry, s, multiply_add(total, 0.5, load(lanes, carry, s)))
+            continue
+        adjoint = multiply_add(load(lanes, seeds, s), share, load(lanes, carry, s) + total)
+        if len(adjoints):
+            store(adjoints[k - 1], s, adjoint)
+        beta = spread(lanes, betas, s)
+        store(target_adjoint, s, multiply_add(beta, adjoint, load(lanes, target_adjoint, s)))
+        passed = (1 - beta) * adjoint
+        store(sink, s, spread(lanes, gammas, s) * passed)
+        store(carry, s, multiply_add(total, -0.5, passed))

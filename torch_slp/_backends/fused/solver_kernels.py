@@ -12,6 +12,7 @@ from .intrinsics import (
     Vector,
     at_least,
     at_most,
+    entry,
     flush_subnormals,
     full_like,
     gather,
@@ -23,8 +24,8 @@ from .intrinsics import (
     where,
     widen,
 )
-from .penalties import conjugate, dual_step, value
-from .steps import Structure, neighbours, pull
+from .penalties import L1, conjugate, dual_step, value
+from .steps import Arrays, Structure, neighbours, pull
 from .team import Team, claim, release, turns
 
 # Each row's component (empty if there is only one), and the components' least and greatest targets.
@@ -61,10 +62,8 @@ def reflect(
     team: Team,
     me: int,
     lanes: Lanes,
-    structure: Structure,
-    coefficients: tuple[np.ndarray, ...],
+    arrays: Arrays,
     boxes: Boxes,
-    state: tuple[np.ndarray, ...],
     ahead: np.ndarray,
     steps: np.ndarray,
     penalty: int,
@@ -72,40 +71,57 @@ def reflect(
     done: int,
 ) -> None:
     """Run the iterations that follow the first `done`. Only number `final` writes `x`."""
-    starts = structure[0]
-    weights, inverse_degrees, softnesses, targets = coefficients
-    x, anchor, dual, dual_anchor = state
-    half_omega, shrink = load(lanes, steps, HALF_OMEGA), load(lanes, steps, SHRINK)
     float_mode = flush_subnormals()
     for turn in range(turns(team)):
         k, _, first, last = claim(team, me, turn)
-        k += done
-        source, sink = ahead[k & 1], ahead[1 - (k & 1)]
-        age = load(lanes, steps, AGE) + k
-        share = age / (age + 1)
-        for s in range(first, last):
-            own = load(lanes, source, s)
-            flow = full_like(own, 0)
-            for slot in range(starts[s], starts[s + 1]):
-                difference = own - neighbours(lanes, source, structure, slot)
-                y, y0 = load(lanes, dual, slot), load(lanes, dual_anchor, slot)
-                stepped = dual_step(penalty, multiply_add(difference, half_omega, y), shrink)
-                y = multiply_add(stepped + stepped - y - y0, share, y0)
-                store(dual, slot, y)
-                flow = multiply_add(spread(lanes, weights, slot), y, flow)
-            x0, target = load(lanes, anchor, s), load(lanes, targets, s)
-            old = multiply_add(own - x0, share, x0)
-            gamma = spread(lanes, inverse_degrees, s) * load(lanes, steps, PRIMAL_STEP)
-            softness = spread(lanes, softnesses, s)
-            v = old - gamma * flow
-            new = pull(v, target, where(softness > 0, gamma / (gamma + softness), 1))
-            low, high = _box(lanes, boxes, s)
-            new = at_most(at_least(where(target == target, new, v), low), high)
-            store(sink, s, new + new - old)
-            if k == final:
-                store(x, s, new)
+        work = (done + k, first, last)
+        if penalty == L1:  # The constant gives this case a loop of its own, free of branches.
+            _reflect(lanes, arrays, boxes, ahead, steps, work, L1, final)
+        else:
+            _reflect(lanes, arrays, boxes, ahead, steps, work, penalty, final)
         release(team, first, last)
     restore_mode(float_mode)
+
+
+@inlined
+def _reflect(
+    lanes: Lanes,
+    arrays: Arrays,
+    boxes: Boxes,
+    ahead: np.ndarray,
+    steps: np.ndarray,
+    work: tuple[int, int, int],
+    penalty: int,
+    final: int,
+) -> None:
+    structure, (weights, inverse_degrees, softnesses, targets), state = arrays
+    x, anchor, dual, dual_anchor = state
+    k, first, last = work
+    starts, source, sink = structure[0], ahead[k & 1], ahead[1 - (k & 1)]
+    half_omega, shrink = load(lanes, steps, HALF_OMEGA), load(lanes, steps, SHRINK)
+    age = load(lanes, steps, AGE) + k
+    share = age / (age + 1)
+    for s in range(first, last):
+        own = load(lanes, source, s)
+        flow = full_like(own, 0)
+        for slot in range(entry(starts, s), entry(starts, s + 1)):
+            difference = own - neighbours(lanes, source, structure, slot)
+            y, y0 = load(lanes, dual, slot), load(lanes, dual_anchor, slot)
+            stepped = dual_step(penalty, multiply_add(difference, half_omega, y), shrink)
+            y = multiply_add((stepped - y) + (stepped - y0), share, y0)
+            store(dual, slot, y)
+            flow = multiply_add(spread(lanes, weights, slot), y, flow)
+        x0, target = load(lanes, anchor, s), load(lanes, targets, s)
+        old = multiply_add(own - x0, share, x0)
+        gamma = spread(lanes, inverse_degrees, s) * load(lanes, steps, PRIMAL_STEP)
+        softness = spread(lanes, softnesses, s)
+        v = old - gamma * flow
+        new = pull(v, target, where(softness > 0, gamma / (gamma + softness), 1))
+        low, high = _box(lanes, boxes, s)
+        new = at_most(at_least(where(target == target, new, v), low), high)
+        store(sink, s, new + new - old)
+        if k == final:
+            store(x, s, new)
 
 
 @kernel
@@ -130,7 +146,7 @@ def objective(
         for s in range(first, last):
             own = widen(load(lanes, x, s))
             variation = slope = zero
-            for slot in range(starts[s], starts[s + 1]):
+            for slot in range(entry(starts, s), entry(starts, s + 1)):
                 difference = widen(neighbours(lanes, x, structure, slot)) - own
                 w = widen(spread(lanes, weights, slot))
                 variation = multiply_add(w, value(penalty, difference), variation)
@@ -170,7 +186,7 @@ def assess(
         for s in range(first, last):
             own = load(lanes, ahead, s)
             g = g_change = zero
-            for slot in range(starts[s], starts[s + 1]):
+            for slot in range(entry(starts, s), entry(starts, s + 1)):
                 difference = own - neighbours(lanes, ahead, structure, slot)
                 y = load(lanes, dual, slot)
                 stepped = _feasible_dual(lanes, penalty, steps, y, difference)
@@ -222,7 +238,7 @@ def keep(
         _, _, first, last = claim(team, me, turn)
         for s in range(first, last):
             own = load(lanes, ahead, s)
-            for slot in range(starts[s], starts[s + 1]):
+            for slot in range(entry(starts, s), entry(starts, s + 1)):
                 difference = own - neighbours(lanes, ahead, structure, slot)
                 y = _feasible_dual(lanes, penalty, steps, load(lanes, dual, slot), difference)
                 store(best_dual, slot, where(better, y, load(lanes, best_dual, slot)))

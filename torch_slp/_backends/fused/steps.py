@@ -3,10 +3,22 @@
 import numpy as np
 
 from ..._compile import inlined
-from .intrinsics import Lanes, Vector, gather, load_rows, multiply_add, prefetch, rows_of, where
+from .intrinsics import (
+    Lanes,
+    Vector,
+    entry,
+    gather,
+    load_rows,
+    multiply_add,
+    prefetch,
+    rows_of,
+    where,
+)
 
 # `HalfEdges.structure`: the first slot of each slice, runs, neighbours.
 Structure = tuple[np.ndarray, np.ndarray, np.ndarray]
+# The structure, the arrays that a kernel only reads, and those that it updates in place.
+Arrays = tuple[Structure, tuple[np.ndarray, ...], tuple[np.ndarray, ...]]
 
 _LOOKAHEAD = 16  # slots
 
@@ -16,10 +28,9 @@ def neighbours(lanes: Lanes, values: np.ndarray, structure: Structure, slot: int
     """`values` at the far ends of the half-edges in `slot`."""
     runs = structure[1]
     if rows_of(lanes) == 1:  # Each neighbour is a cache line of its own, anywhere in memory.
-        prefetch(lanes, values, runs[min(slot + _LOOKAHEAD, len(runs) - 1)])
-        return load_rows(lanes, values, runs[slot])
-    if runs[slot] >= 0:
-        return load_rows(lanes, values, runs[slot])
+        prefetch(lanes, values, entry(runs, min(slot + _LOOKAHEAD, len(runs) - 1)))
+    elif rows_of(lanes) > 4 and entry(runs, slot) >= 0:
+        return load_rows(lanes, values, entry(runs, slot))
     return gather(lanes, values, structure[2], slot)
 
 

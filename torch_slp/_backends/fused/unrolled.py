@@ -80,7 +80,7 @@ class Unrolled:
         x, mean, ahead = nodes[0], nodes[1], nodes[2:]
         if self.from_targets:
             x[:] = ahead[0] = targets
-        arrays = (layout.structure, (*block.coefficients, targets), (x, mean, dual), ahead)
+        arrays = ((layout.structure, (*block.coefficients, targets), (x, mean, dual)), ahead)
         for done, count in batches(layout, block.lanes.size, self.num_iters):
             run(iterate, layout.chunks, count, block.lanes, *arrays, self.penalty, done, *mode)
         return mean if self.average else x
@@ -113,7 +113,11 @@ class Unrolled:
             dual = layout.zero_edges(block.lanes.width, self.dtype)
             adjoints = aligned_zeros((self.num_iters * coefficients, *seeds.shape), self.dtype)
             state = (nodes[0], nodes[1], dual)
-            arrays = (block.lanes, layout.structure, (*block.coefficients, seeds), state, nodes[2:])
+            arrays = (
+                block.lanes,
+                (layout.structure, (*block.coefficients, seeds), state),
+                nodes[2:],
+            )
             rest = (self.num_iters, self.average, self._tape(block, tape), adjoints)
             for done, count in batches(layout, block.lanes.size, self.num_iters + 1):
                 run(backpropagate, layout.chunks, count, *arrays, self.penalty, done, *rest)

@@ -1,0 +1,69 @@
+"""The channels of a problem, spread over engines. Retired channels leave them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._backends.engine import EDGE_ARRAYS, NODE_ARRAYS, Engine, Problem, State
+from .._backends.fused.engine import FusedEngine
+from .._backends.torch_engine import TorchEngine
+
+_REGROUP_COST = 60  # about what moving channels to new engines costs, in iterations
+_LEAST_SAVING = 1e7  # edges × channels × iterations; new engines may first have to compile
+
+
+class Blocks:
+    def __init__(self, problem: Problem, fused: bool, state: State, live: np.ndarray) -> None:
+        self.problem, self.count = problem, len(live)
+        self.engine_type: type[Engine] = FusedEngine if fused else TorchEngine
+        self.wasted = 0
+        self.mean_edges = problem.peers.sum(problem.edges.pairs.size(1)) / problem.peers.size
+        self.retired_duals: dict[int, np.ndarray] = {}
+        if "best_dual" in state:
+            self.retired_duals = {c: state["best_dual"][:, c] for c in np.flatnonzero(~live)}
+        self._build(state, np.flatnonzero(live))
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, Engine]]:
+        return iter(self.engines)
+
+    def _cost(self, channels: int) -> int:
+        return sum(cost for _, cost in self.engine_type.plan(channels, self.problem.penalty))
+
+    def _build(self, state: State, live: np.ndarray) -> None:
+        self.engines: list[tuple[np.ndarray, Engine]] = []
+        for block, _ in self.engine_type.plan(len(live), self.problem.penalty) if len(live) else ():
+            channels = live[block]
+            pick = slice(None) if len(channels) == self.count else channels
+            part = {name: values[:, pick] for name, values in state.items()}
+            self.engines.append((channels, self.engine_type(self.problem.select(channels), part)))
+
+    def read(self, name: str) -> np.ndarray:
+        """One array of the state for all channels. Retired ones keep only their best dual."""
+        if len(self.engines) == 1 and len(self.engines[0][0]) == self.count:
+            return self.engines[0][1].read(name)
+        edges = self.problem.edges
+        rows = edges.num_nodes if name in NODE_ARRAYS else edges.pairs.size(1)
+        values = np.zeros((rows, self.count), self.problem.targets.dtype)
+        for channels, engine in self.engines:
+            values[:, channels] = engine.read(name)
+        if name == "best_dual":
+            for channel, dual in self.retired_duals.items():
+                values[:, channel] = dual
+        return values
+
+    def state(self) -> State:
+        return {name: self.read(name) for name in (*NODE_ARRAYS, *EDGE_ARRAYS)}
+
+    def shed(self, live: np.ndarray, iterations: int) -> None:
+        """Drop retired channels, once they have wasted as much time as dropping them takes."""
+        for channels, engine in list(self.engines):
+            if not live[channels].any():
+                self.retired_duals |= zip(channels, engine.read("best_dual").T, strict=True)
+                self.engines = [pair for pair in self.engines if pair[1] is not engine]
+        cost = sum(self._cost(len(channels)) for channels, _ in self.engines)
+        self.wasted += iterations * (cost - self._cost(int(live.sum())))
+        if self.wasted > _REGROUP_COST * cost and self.wasted * self.mean_edges > _LEAST_SAVING:
+            state, self.wasted = self.state(), 0
+            self.retired_duals = {c: state["best_dual"][:, c].copy() for c in np.flatnonzero(~live)}
+            self.engines = []
+            self._build(state, np.flatnonzero(live))

@@ -1,0 +1,60 @@
+"""The options of `solve`, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .._arguments import describe, non_negative, one_of, whole_number
+from .._penalties import PENALTIES
+
+DEFAULT_MAX_ITER = 100_000
+
+
+@dataclass(frozen=True)
+class Options:
+    lam: float
+    penalty: str
+    method: str
+    tol: float
+    max_iter: int
+    fused: bool
+    callback: Callable[[Any], Any] | None
+    progress: bool | None
+
+
+def use_fused(backend: str, device: torch.device) -> bool:
+    """Whether `backend` means the fused kernels for data on `device`."""
+    one_of(backend, "backend", ("auto", "torch", "fused"))
+    if backend == "fused" and device.type != "cpu":
+        raise ValueError(f'expected CPU tensors for backend="fused", got tensors on {device}')
+    return backend != "torch" and device.type == "cpu"
+
+
+def read_options(
+    device: torch.device,
+    lam: Any,
+    penalty: Any,
+    method: Any,
+    tol: Any,
+    max_iter: Any,
+    callback: Any,
+    progress: Any,
+    backend: Any,
+) -> Options:
+    tol = non_negative(tol, "tol")
+    if tol == 0 and max_iter is None:
+        raise ValueError("expected max_iter beside tol=0, which runs exactly that many iterations")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"expected callback to be a function, got {describe(callback)}")
+    return Options(
+        non_negative(lam, "lam"),
+        one_of(penalty, "penalty", PENALTIES),
+        one_of(method, "method", ("restarted", "paper")),
+        tol,
+        DEFAULT_MAX_ITER if max_iter is None else whole_number(max_iter, "max_iter", 1),
+        use_fused(backend, device),
+        callback,
+        None if progress is None else bool(progress),
+    )

@@ -1,0 +1,48 @@
+"""The result of a solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .._graph.graph import Graph
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """A point, and the proof of how close to optimal it is.
+
+    The true optimum lies between :attr:`lower_bound` and :attr:`objective`, however early the
+    solve stopped. Arrays are tensors, also where the input was NumPy.
+    """
+
+    x: Tensor
+    """The signal in the shape of ``y``, or one column of scores for each class in sorted order."""
+    labels: Tensor | None
+    """The class with the highest score, −1 where unreachable. ``None`` for a signal."""
+    dual: Tensor
+    """The dual point behind :attr:`lower_bound`, a row for each of ``graph.edge_index``."""
+    graph: Graph
+    """The prepared graph, which later calls can reuse."""
+    objective: float
+    """The value of the problem at :attr:`x`."""
+    lower_bound: float
+    """A value that no feasible signal can undercut."""
+    gap: float
+    """``(objective - lower_bound) / objective``, and 0 where both are 0."""
+    num_iters: int
+    """The number of iterations."""
+    converged: bool
+    """Whether ``gap <= tol``."""
+    reachable: Tensor
+    """For each node, whether it has a path to an observed node (in every column)."""
+    _omega: np.ndarray | None  # the primal weights, for warm starts
+    _given: np.ndarray  # which nodes were observed, for pictures
+    _history: list[tuple[int, float, float]]  # iteration, objective and bound at each check
+
+    def __repr__(self) -> str:
+        status = "converged" if self.converged else "not converged"
+        return (
+            f"Solution({status} after {self.num_iters} iterations, objective={self.objective:.7g}, "
+            f"lower_bound={self.lower_bound:.7g}, gap={self.gap:.2g}, x={list(self.x.shape)})"
+        )

@@ -1,0 +1,74 @@
+"""The standalone solver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .._arguments import Array
+from .._backends.peers import Peers
+from .._graph.graph import Graph
+from .labels import Labels, read_labels
+from .loop import converge
+from .methods import begin
+from .options import read_options
+from .solution import Solution
+from .task import Task
+
+
+def solve(
+    y: Array,
+    edge_index: Any,
+    edge_weight: Array = None,
+    mask: Array = None,
+    *,
+    lam: float = 0.0,
+    node_weight: Array = None,
+    penalty: str = "l1",
+    method: str = "restarted",
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    init: Solution | Array = None,
+    callback: Callable[[Solution], bool | None] | None = None,
+    progress: bool | None = None,
+    backend: str = "auto",
+) -> Solution:
+    r"""Find the signal of least total variation that agrees with the labels, and certify it.
+
+    With ``lam=0`` it minimises :math:`R(x)` while observed nodes keep their targets. With
+    ``lam > 0`` it minimises :math:`\sum_\text{observed} c_i \|x_i - t_i\|^2 + \lambda R(x)`. It
+    records no gradients; :class:`SLPLayer` does. For accurate classes from few labels, use
+    :func:`classify`.
+
+    Args:
+        y: Integer or boolean classes of shape ``[N]`` or ``[N, 1]``, with −1 for unlabelled; a
+            floating-point signal of shape ``[N]`` or ``[N, C]``, with NaN for unlabelled; or
+            several integer 0/1 targets of shape ``[N, C]``.
+        edge_index: The graph, in any form that :class:`Graph` takes.
+        edge_weight: Its weights. Classes are solved in float64 if these are, else in float32.
+        mask: The observed nodes, as booleans or indices. ``y`` is ignored elsewhere.
+        lam: The strength of the smoothing, or 0 for hard targets.
+        node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
+        penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
+        method: ``"restarted"``, or ``"paper"`` for Algorithm 1 step for step.
+        tol: The relative gap to reach. 0 runs exactly ``max_iter`` iterations.
+        max_iter: The most iterations to run; 100,000 by default.
+        init: An earlier solution, or a signal, to start from.
+        callback: Called with the solution so far at each check. Returning ``True`` stops.
+        progress: Show a progress bar. By default, on a terminal once a second has passed.
+        backend: ``"fused"`` (CPU), ``"torch"`` (any device), or ``"auto"`` for the faster.
+
+    Warns:
+        UserWarning: If it did not converge, if nodes have no path to a label, or if the optimum
+            gives nearly all nodes one class.
+    """
+    labels = read_labels(y, mask, node_weight)
+    graph = Graph(edge_index, edge_weight, len(labels.values))
+    device = device_of(labels, graph._pairs.device)
+    options = read_options(device, lam, penalty, method, tol, max_iter, callback, progress, backend)
+    return converge(begin(Task(labels, graph, options, device, Peers()), init))
+
+
+def device_of(labels: Labels, graph_device: torch.device) -> torch.device:
+    """Where to compute: with `y` if it is a tensor, else with the graph."""
+    return graph_device if labels.device is None else labels.device
