@@ -101,7 +101,7 @@ def peek(value: Array, name: str) -> np.ndarray:
     return as_numpy(value, name)
 
 
-def first(flags: np.ndarray) -> tuple[int, ...]:
+def first(flags: Array) -> tuple[int, ...]:
     """The position of the first true flag."""
     return tuple(int(i) for i in np.unravel_index(int(flags.argmax()), flags.shape))
 

@@ -5,7 +5,7 @@ a linear map from listed weights to canonical ones, so new weights need no new s
 """
 
 import weakref
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +21,7 @@ class Edges:
     """The structure of a graph on the host, and the half-edge layouts made from it so far."""
 
     # Custom operators receive only tensors, and find their way back here by address.
-    _alive: "weakref.WeakValueDictionary[int, Edges]" = weakref.WeakValueDictionary()
+    _alive: ClassVar["weakref.WeakValueDictionary[int, Edges]"] = weakref.WeakValueDictionary()
 
     def __init__(self, pairs: Tensor, num_nodes: int, roles: np.ndarray | None = None) -> None:
         self.pairs = pairs
@@ -79,7 +79,7 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
         18 * count + 16 * listing.num_nodes,
         f"A graph of {listing.num_nodes:,} nodes and {count:,} listed edges",
     )
-    source, target = (np.require(end, requirements="CW") for end in listing.ends)
+    source, target = (np.require(end, requirements=["C", "W"]) for end in listing.ends)
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
     num_edges = _sort(source, target, listing.num_nodes, order, edge)
     pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)

@@ -90,7 +90,7 @@ class HalfEdges:
         if fill:
             packed[:] = fill
         values = values[:, None] if values.ndim == 1 else values
-        _scatter_rows(np.require(values, dtype, "CW"), self.row, packed)
+        _scatter_rows(np.require(values, dtype, ["C", "W"]), self.row, packed)
         return packed
 
     def unpack_nodes(self, packed: np.ndarray, channels: int) -> np.ndarray:
@@ -106,7 +106,7 @@ class HalfEdges:
     def pack_edges(self, values: np.ndarray, width: int, dtype: DTypeLike, sign: int) -> np.ndarray:
         """[E, C] on both half-edges, times `sign` at the greater end."""
         packed = self.zero_edges(width, dtype)
-        values = np.require(values, dtype, "CW")
+        values = np.require(values, dtype, ["C", "W"])
         _scatter_edges(self.pairs, self._cursors(), self.rows, values, sign, packed)
         return packed
 

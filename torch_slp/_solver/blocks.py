@@ -18,10 +18,7 @@ class Blocks:
         self.engine_type: type[Engine] = FusedEngine if fused else TorchEngine
         self.wasted = 0
         self.mean_edges = problem.peers.sum(problem.edges.pairs.size(1)) / problem.peers.size
-        self.retired_duals: dict[int, np.ndarray] = {}
-        if "best_dual" in state:
-            self.retired_duals = {c: state["best_dual"][:, c] for c in np.flatnonzero(~live)}
-        self._build(state, np.flatnonzero(live))
+        self._build(state, live)
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, Engine]]:
         return iter(self.engines)
@@ -29,7 +26,9 @@ class Blocks:
     def _cost(self, channels: int) -> int:
         return sum(cost for _, cost in self.engine_type.plan(channels, self.problem.penalty))
 
-    def _build(self, state: State, live: np.ndarray) -> None:
+    def _build(self, state: State, is_live: np.ndarray) -> None:
+        live, retired = np.flatnonzero(is_live), np.flatnonzero(~is_live).tolist()
+        self.retired_duals = {c: state["best_dual"][:, c].copy() for c in retired}
         self.engines: list[tuple[np.ndarray, Engine]] = []
         for block, _ in self.engine_type.plan(len(live), self.problem.penalty) if len(live) else ():
             channels = live[block]
@@ -64,6 +63,4 @@ class Blocks:
         self.wasted += iterations * (cost - self._cost(int(live.sum())))
         if self.wasted > _REGROUP_COST * cost and self.wasted * self.mean_edges > _LEAST_SAVING:
             state, self.wasted = self.state(), 0
-            self.retired_duals = {c: state["best_dual"][:, c].copy() for c in np.flatnonzero(~live)}
-            self.engines = []
-            self._build(state, np.flatnonzero(live))
+            self._build(state, live)

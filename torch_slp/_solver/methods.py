@@ -20,7 +20,6 @@ from .task import Task
 # to the second and is rising again, or when its anchor is older than the third share of the solve.
 _SUFFICIENT, _NECESSARY, _OVERDUE = 0.35, 0.8, 0.2
 _SETTLED = 0.05
-WW = 1
 
 # A block's x (None while only its engine has it), and its slopes if they were asked for.
 Point = tuple[Any, Any]
@@ -234,7 +233,8 @@ def begin(task: Task, init: Any) -> Method:
     if init is not None:
         learned = np.ones(len(live))
         if isinstance(init, Solution) and init._omega is not None:
-            learned[:] = init._omega[-len(live) :] ** WW
+            # The weight that suited the last small errors is too extreme for new, large ones.
+            learned[:] = np.sqrt(init._omega[-len(live) :])
         method.omega *= method._pooled(learned) / task.peers.size
         method.check()
         method.record()

@@ -40,13 +40,13 @@ class Task:
     ) -> None:
         self.labels, self.graph, self.options = labels, graph, options
         self.device, self.peers = device, peers
-        self.given = labels.observed.any(axis=1)
+        self.given = np.asarray(labels.observed.any(axis=1))
         self.paper = options.method == "paper"
         pairs, size = graph._edges.pairs.numpy(), graph.num_nodes
         weight = None if graph._weight is None else as_numpy(graph._weight, "edge_weight")
         in_double = peers.max(weight is not None and weight.dtype == np.float64)
         self.output_dtype = labels.dtype or (torch.float64 if in_double else torch.float32)
-        dtype = np.dtype(np.float64 if self.output_dtype == torch.float64 else np.float32)
+        dtype: Any = np.dtype(np.float64 if self.output_dtype == torch.float64 else np.float32)
 
         counts = peers.sum(np.count_nonzero(labels.observed, axis=0))
         if not counts.all():

@@ -124,7 +124,9 @@ def entry(typing: Any, array: Any, index: Any) -> Typed:
     """`array[index]` for integers, without Numba's test for negative indices."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _address(context, builder, array, *args, context.get_value_type(array.dtype))
+        pointer = _address(
+            context, builder, array, args[0], args[1], context.get_value_type(array.dtype)
+        )
         return context.cast(builder, builder.load(pointer), array.dtype, types.int64)
 
     return types.int64(array, types.int64), emit
@@ -136,7 +138,9 @@ def load(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
     result = _vector(array.dtype, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_locate(context, builder, array, *args[1:], result.llvm), align=4)
+        return builder.load(
+            _locate(context, builder, array, args[1], args[2], result.llvm), align=4
+        )
 
     return result(lanes, array, types.int64), emit
 
@@ -162,7 +166,9 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Typed | None:
         return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _locate(context, builder, array, *args[:2], value.llvm), align=4)
+        builder.store(
+            args[2], _locate(context, builder, array, args[0], args[1], value.llvm), align=4
+        )
 
     return types.void(array, types.int64, value), emit
 
@@ -258,7 +264,7 @@ def add_row_sums(typing: Any, array: Any, index: Any, value: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         totals = _row_totals(builder, args[2], value)
-        pointer = _locate(context, builder, array, *args[:2], totals.type)
+        pointer = _locate(context, builder, array, args[0], args[1], totals.type)
         builder.store(builder.fadd(builder.load(pointer, align=4), totals), pointer, align=4)
 
     return types.void(array, types.int64, value), emit
@@ -274,7 +280,7 @@ def store_bits(typing: Any, array: Any, index: Any, flags: Any) -> Typed:
     """Write a vector of flags to a byte array, one bit each."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _bits_address(context, builder, array, *args[:2], flags.size)
+        pointer = _bits_address(context, builder, array, args[0], args[1], flags.size)
         builder.store(builder.bitcast(args[2], ir.IntType(flags.size)), pointer, align=1)
 
     return types.void(array, types.int64, flags), emit
@@ -286,7 +292,7 @@ def load_bits(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
     result = _vector(types.boolean, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _bits_address(context, builder, array, *args[1:], result.size)
+        pointer = _bits_address(context, builder, array, args[1], args[2], result.size)
         return builder.bitcast(builder.load(pointer, align=1), result.llvm)
 
     return result(lanes, array, types.int64), emit
@@ -388,7 +394,9 @@ _define(operator.eq, lambda builder, a, b: builder.fcmp_ordered("==", a, b), fla
 @intrinsic
 def atomic_load(typing: Any, array: Any, index: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, array, *args, _I64), "acquire", 8)
+        return builder.load_atomic(
+            _address(context, builder, array, args[0], args[1], _I64), "acquire", 8
+        )
 
     return types.int64(array, types.int64), emit
 
@@ -396,7 +404,7 @@ def atomic_load(typing: Any, array: Any, index: Any) -> Typed:
 @intrinsic
 def atomic_increment(typing: Any, array: Any, index: Any) -> Typed:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _address(context, builder, array, *args, _I64)
+        pointer = _address(context, builder, array, args[0], args[1], _I64)
         builder.atomic_rmw("add", pointer, _I64(1), "acq_rel")
 
     return types.void(array, types.int64), emit
@@ -407,7 +415,7 @@ def increment_if(typing: Any, array: Any, index: Any, expected: Any) -> Typed:
     """Atomically add 1 to an entry if it equals `expected`, and tell whether it did."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _address(context, builder, array, *args[:2], _I64)
+        pointer = _address(context, builder, array, args[0], args[1], _I64)
         after = builder.add(args[2], _I64(1))
         outcome = builder.cmpxchg(pointer, args[2], after, "acq_rel", "acquire")
         return builder.extract_value(outcome, 1)

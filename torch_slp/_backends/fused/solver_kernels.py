@@ -230,7 +230,7 @@ def keep(
     flags: np.ndarray,
     any_restart: bool,
 ) -> None:
-    """Copy T(z) to the anchors in the lanes of flag vector 0, and y⁺ to `best_dual` in those of 1."""
+    """Copy T(z) to the anchors where `flags[0]` is set, and y⁺ to `best_dual` where `flags[1]`."""
     starts = structure[0]
     x, anchor, dual, dual_anchor = state
     restart, better = load(lanes, flags, 0) > 0, load(lanes, flags, 1) > 0

@@ -1,0 +1,17 @@
+import matplotlib
+import pytest
+import torch
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(params=["fused", "torch"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture(autouse=True)
+def one_thread_and_a_seed():
+    """The tests already run side by side, so those that want threads ask for them."""
+    torch.set_num_threads(1)
+    torch.manual_seed(0)

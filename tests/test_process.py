@@ -1,0 +1,130 @@
+"""Threads, forks, signals and unusual installs."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import textwrap
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torch_slp
+from torch_slp import Graph, SLPLayer, solve, theory
+from torch_slp._backends.fused import team
+
+GRID = Graph.grid(200, 200)
+NOISE = torch.from_numpy(np.random.default_rng(0).normal(size=(40_000, 2)).astype(np.float32))
+
+
+def everything():
+    x, w = NOISE.clone().requires_grad_(), GRID.edge_weight.requires_grad_()
+    out = SLPLayer(9, 1.0)(x, GRID, w)
+    found = solve(NOISE, GRID, lam=1.0, tol=0, max_iter=60)
+    numbers = torch.tensor([found.objective, found.lower_bound], dtype=torch.float64)
+    return out, *torch.autograd.grad(out, (x, w), NOISE), found.x, found.dual, numbers
+
+
+def python(code, **options):
+    result = subprocess.run(
+        [sys.executable, "-c", textwrap.dedent(code)],
+        capture_output=True,
+        text=True,
+        timeout=240,
+        **options,
+    )
+    assert result.returncode == 0, result.stderr
+    return result.stdout.strip()
+
+
+def test_the_same_bits_at_any_thread_count(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(team, "_pool", lambda: pytest.fail("a second thread was used"))
+        expected = everything()
+        assert torch.get_num_threads() == 1
+    for threads in (2, 5):
+        torch.set_num_threads(threads)
+        assert all(map(torch.equal, everything(), expected))
+        assert torch.get_num_threads() == threads
+    assert any(thread.name.startswith("torch_slp") for thread in threading.enumerate())
+
+
+def test_long_runs_are_cut_into_calls_without_a_trace(monkeypatch):
+    expected = everything()
+    monkeypatch.setattr(team, "_WORK_PER_CALL", 80_000)
+    assert all(map(torch.equal, everything(), expected))
+
+
+def test_solves_from_several_threads():
+    def denoise(lam):
+        return solve(NOISE, graph, lam=lam, tol=0, max_iter=40).x
+
+    torch.set_num_threads(2)
+    graph, strengths = Graph.grid(200, 200), [0.1, 0.5, 1.0, 2.0]
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(denoise, strengths))
+    assert all(map(torch.equal, together, map(denoise, strengths)))
+
+
+def test_subnormals_work_again_after_a_kernel():
+    everything()
+    assert np.float32(1e-38) / np.float32(100) > 0
+
+
+def test_ctrl_c_ends_a_solve():
+    chain = theory.chain_example(200_000)
+    solve(chain.y, chain.graph, tol=0, max_iter=1)
+    torch.set_num_threads(2)
+    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.3)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(chain.y, chain.graph, tol=0, max_iter=10**9)
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert solve([0, np.nan, 1], Graph.chain(3)).objective == 1
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_after_a_solve_and_no_optional_imports():
+    output = python("""
+        import multiprocessing, sys
+        import torch_slp
+        print("torch" in sys.modules)
+        import numpy as np, torch
+        torch.set_num_threads(2)
+
+        def work():
+            y = np.random.default_rng(0).normal(size=(90_000, 2)).astype(np.float32)
+            graph = torch_slp.Graph.grid(300, 300)
+            return torch_slp.solve(y, graph, lam=1.0, tol=0, max_iter=40).objective
+
+        expected = work()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            print(pool.apply_async(work).get(60) == expected)
+        print([name for name in ("sklearn", "matplotlib") if name in sys.modules])
+    """)
+    assert output.split() == ["False", "True", "[]"]
+
+
+def test_no_writable_cache_and_no_compiler(tmp_path):
+    package = tmp_path / "torch_slp"
+    shutil.copytree(Path(torch_slp.__file__).parent, package, ignore=lambda *_: ["__pycache__"])
+    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
+        (folder / "__pycache__").touch()  # A file in its place stops even root.
+    output = python(
+        """
+        import torch, torch_slp
+        graph = torch_slp.Graph.chain(2)
+        print(torch_slp.__file__, torch_slp.SLPLayer(1)(torch.ones(2), graph, mask=[0]).tolist())
+        """,
+        cwd=tmp_path,
+        env={"HOME": str(package / "__pycache__"), "PATH": ""},
+    )
+    assert output == f"{package / '__init__.py'} [1.0, 0.0]"
+    assert not list(tmp_path.rglob("*.nbi"))

@@ -1,0 +1,78 @@
+"""What a solve tells its user besides the result: progress and warnings."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from tqdm import tqdm
+
+from .._arguments import warn
+from .solution import Solution
+from .task import Task
+
+# An optimum has collapsed if all classes but one hold less than this part of the share of the
+# nodes that their labels suggest.
+_COLLAPSED = 0.1
+
+
+@contextmanager
+def progress_bar(
+    progress: bool | None, done: int = 0, total: int | None = None
+) -> Iterator[Callable[[int, str], None]]:
+    """Gives a function that adds steps and sets a note. By default only a terminal shows them."""
+    if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
+        yield lambda count, note: None  # Even a disabled bar would start a thread.
+        return
+    with tqdm(total=total, initial=done, delay=0 if progress else 1, leave=False) as bar:
+
+        def advance(count: int, note: str) -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(count)
+
+        yield advance
+
+
+def warn_unreachable(count: int) -> None:
+    if count:
+        nodes = "1 node has" if count == 1 else f"{count:,} nodes have"
+        warn(f"{nodes} no path to a labelled node; `reachable` is false there")
+
+
+def warn_unfinished(task: Task, solution: Solution, stalled: bool) -> None:
+    dtype = str(task.output_dtype).removeprefix("torch.")
+    if not stalled:
+        cause = "it reached max_iter"
+        remedy = 'Use method="restarted"' if task.paper else "Continue with init=solution"
+        remedy += ", or raise max_iter or tol."
+    elif dtype == "float64":
+        cause, remedy = "it reached the precision of float64", "Raise tol."
+    else:
+        cause = f"it reached the precision of {dtype}"
+        remedy = f"Pass {'y' if task.labels.dtype else 'edge_weight'} as float64, or raise tol."
+    warn(
+        f"solve did not converge: the gap is {solution.gap:.3g} after {solution.num_iters:,} "
+        f"iterations, above tol={task.options.tol:g}, and {cause}. {remedy}"
+    )
+
+
+def warn_collapse(task: Task, solution: Solution) -> None:
+    """Warn if nearly all unlabelled nodes have one class, far beyond its share of the labels."""
+    if task.classes is None or solution.labels is None or len(task.classes) < 2:
+        return
+    given, found = task.given, solution.labels.cpu().numpy()
+    groups = (task.labels.values[given, 0].astype(np.int64), found[task.reachable & ~given])
+    size = len(task.classes)
+    counts = [np.bincount(np.searchsorted(task.classes, g), minlength=size) for g in groups]
+    labelled, predicted = task.peers.sum(counts)
+    top = predicted.argmax()
+    if predicted.sum() < 10:
+        return
+    elsewhere = 1 - predicted[top] / predicted.sum()
+    others = labelled.sum() - labelled[top]
+    if elsewhere < _COLLAPSED * others / labelled.sum():
+        warn(
+            f"the optimum has collapsed: {1 - elsewhere:.0%} of the unlabelled nodes got class "
+            f"{task.classes[top]}, because with few labels the cheapest cut runs right around "
+            "them. For accurate classes, use torch_slp.classify."
+        )
