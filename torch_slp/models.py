@@ -1,0 +1,166 @@
+"""Models built on :class:`~torch_slp.SLPLayer`."""
+
+import math
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ._arguments import Array, describe, non_negative
+from ._graph.graph import Graph, SortCache, as_graph, degree
+from ._layer import MaskedGraph, SLPLayer
+
+__all__ = ["SLPNet"]
+
+_BLOCK = 2**22  # feature values gathered at one time
+
+
+class SLPNet(torch.nn.Module):
+    r"""A two-layer perceptron whose predictions are smoothed by total variation.
+
+    .. math::
+        h = \mathrm{MLP}(x), \qquad
+        \text{out} = s \, h + \frac{1 - s}{2} S (\mathrm{SLP}_K + \mathrm{SLP}_{0.4 K})(S^{-1} h),
+        \qquad S = \text{jump} \cdot \operatorname{diag} \sqrt{1 + d}
+
+    The degree scaling is that of GCN and APPNP. One depth alone would weigh near and far nodes
+    alike. The shallow layer and the skip connection :math:`s` favour the near ones, and keep
+    gradients alive when the deep layer flattens everything.
+
+    Args:
+        in_channels: The number of input features.
+        hidden_channels: The width of the hidden layer.
+        out_channels: The number of outputs, such as classes.
+        num_iters: The iterations :math:`K` of the deep layer.
+        lam: The strength of the smoothing, relative to each node's degree.
+        penalty: ``"l1"``, ``"l2"`` or ``"squared"``.
+        jump: About the difference between neighbours' logits from which on it counts as a
+            border. Less suits graphs with many misleading edges.
+        skip: The share :math:`s` of the unsmoothed prediction.
+        dropout: The dropout on the input of each linear layer.
+        learn_edge_weights: Multiply each weight by a learned sigmoid of the cosine similarity of
+            the features at its ends. It helps where many edges join unlike nodes.
+        cached: Keep the sort of the graph and the similarities while their inputs stay the same.
+        backend: As in :class:`~torch_slp.SLPLayer`.
+
+    Shapes:
+        - **input:** ``x`` :math:`(N, F)`, dense or sparse CSR, ``edge_index`` :math:`(2, E)`,
+          ``edge_weight`` :math:`(E)`
+        - **output:** logits :math:`(N, \text{out\_channels})`
+    """
+
+    def __init__(
+        self,
+        in_channels: int,
+        hidden_channels: int,
+        out_channels: int,
+        num_iters: int = 20,
+        lam: float = 10.0,
+        *,
+        penalty: str = "l1",
+        jump: float = 0.5,
+        skip: float = 0.1,
+        dropout: float = 0.5,
+        learn_edge_weights: bool = False,
+        cached: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        for name, share in (("skip", skip), ("dropout", dropout)):
+            if non_negative(share, name) > 1:
+                raise ValueError(f"expected {name} between 0 and 1, got {share}")
+        if non_negative(lam, "lam") == 0 or non_negative(jump, "jump") == 0:
+            raise ValueError(f"expected lam > 0 and jump > 0, got {lam} and {jump}")
+        self.jump, self.skip, self.dropout, self.cached = jump, skip, dropout, cached
+        self.lin1 = torch.nn.Linear(in_channels, hidden_channels)
+        self.lin2 = torch.nn.Linear(hidden_channels, out_channels)
+        options: dict[str, Any] = {"penalty": penalty, "normalize": True, "backend": backend}
+        self.deep = SLPLayer(num_iters, lam, **options)
+        self.shallow = SLPLayer(math.ceil(2 * num_iters / 5), lam, **options)
+        self.gate = _SimilarityGate(cached) if learn_edge_weights else None
+        self._cache = SortCache()
+
+    def reset_parameters(self) -> None:
+        """Draw new weights, and empty the caches."""
+        for module in (self.lin1, self.lin2, self.gate):
+            if module is not None:
+                module.reset_parameters()
+        self._cache = SortCache()
+
+    def forward(self, x: Tensor, edge_index: Any, edge_weight: Array = None) -> Tensor:
+        """The logits of every node."""
+        if not isinstance(x, Tensor) or x.dim() != 2 or x.size(1) != self.lin1.in_features:
+            raise ValueError(f"expected x of shape [N, {self.lin1.in_features}], got {describe(x)}")
+        cache, explanation = self._cache if self.cached else None, self.deep._explanation()
+        graph = as_graph(edge_index, edge_weight, x.size(0), cache, explanation).to(x.device)
+        h = self._encode(x)
+        weight = graph.edge_weight.to(torch.promote_types(h.dtype, torch.float32))
+        if self.gate is not None:
+            weight = weight * self.gate(x, graph._pairs)
+        return self._smooth(h, graph, weight)
+
+    def _encode(self, x: Tensor) -> Tensor:
+        if x.layout == torch.strided:
+            h = self.lin1(F.dropout(x, self.dropout, self.training))
+        else:  # Dropout on the stored values alone is far cheaper for bags of words.
+            x = x.to_sparse_csr()
+            h = self.lin1.bias + F.embedding_bag(
+                x.col_indices(),
+                self.lin1.weight.T.contiguous(),
+                x.crow_indices(),
+                mode="sum",
+                per_sample_weights=F.dropout(x.values(), self.dropout, self.training),
+                include_last_offset=True,
+            )
+        return self.lin2(F.dropout(h.relu(), self.dropout, self.training))
+
+    def _smooth(self, h: Tensor, graph: Graph, weight: Tensor) -> Tensor:
+        scale = self.jump * (1 + degree(graph._pairs, weight, h.size(0))).sqrt().unsqueeze(-1)
+        arguments = (h / scale, MaskedGraph._of(graph._edges, graph._pairs, weight))
+        smooth = scale / 2 * (self.deep(*arguments) + self.shallow(*arguments))
+        return torch.lerp(smooth.to(h.dtype), h, self.skip)
+
+
+class _SimilarityGate(torch.nn.Module):
+    """sigmoid(slope · cos(xᵢ, xⱼ) + bias) on each edge."""
+
+    def __init__(self, cached: bool) -> None:
+        super().__init__()
+        self.cached = cached
+        self.log_slope = torch.nn.Parameter(torch.empty(()))
+        self.bias = torch.nn.Parameter(torch.empty(()))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        torch.nn.init.constant_(self.log_slope, math.log(20))
+        torch.nn.init.constant_(self.bias, -3)
+        self._last: tuple[list[Tensor], Tensor] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_last": None}
+
+    def forward(self, x: Tensor, pairs: Tensor) -> Tensor:
+        return torch.sigmoid(self.log_slope.exp() * self._similarity(x, pairs) + self.bias)
+
+    def _similarity(self, x: Tensor, pairs: Tensor) -> Tensor:
+        if not self.cached or x.requires_grad or torch.compiler.is_compiling():
+            return _cosine(x, pairs)
+        inputs = [pairs, x]
+        if x.layout != torch.strided:
+            x = x.to_sparse_csr()
+            inputs = [pairs, x.values(), x.col_indices(), x.crow_indices()]
+        if self._last is None or not all(map(_same, inputs, self._last[0])):
+            with torch.inference_mode(False):
+                self._last = [t.clone() for t in inputs], _cosine(x, pairs).clone()
+        return self._last[1]
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.device == b.device and a.dtype == b.dtype and torch.equal(a, b)
+
+
+def _cosine(x: Tensor, pairs: Tensor) -> Tensor:
+    unit = F.normalize(x.to_dense(), dim=1)
+    blocks = pairs.long().split(max(_BLOCK // x.size(1), 1), dim=1)
+    return torch.cat([(unit[block[0]] * unit[block[1]]).sum(1) for block in blocks])
