@@ -4,10 +4,18 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 __version__ = "0.1.0"
-__all__ = ["Graph", "SLPLayer", "Solution", "classify", "solve", "total_variation"]
+__all__ = [
+    "Classification",
+    "Graph",
+    "SLPLayer",
+    "Solution",
+    "classify",
+    "solve",
+    "total_variation",
+]
 
 if _TYPE_CHECKING:
-    from ._classify import classify
+    from ._classify import Classification, classify
     from ._graph.graph import Graph
     from ._layer import SLPLayer
     from ._solver.solution import Solution
@@ -16,6 +24,7 @@ if _TYPE_CHECKING:
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
+    "Classification": "._classify",
     "Graph": "._graph.graph",
     "SLPLayer": "._layer",
     "Solution": "._solver.solution",

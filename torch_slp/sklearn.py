@@ -1,0 +1,262 @@
+"""Semi-supervised estimators for scikit-learn. Needs the extra ``sklearn``."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+except ImportError as error:
+    raise ImportError('torch_slp.sklearn needs scikit-learn: pip install ".[sklearn]"') from error
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.neighbors import NearestNeighbors
+from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+
+from ._arguments import Array, one_of, warn, whole_number
+from ._classify import DEFAULT_LAM, classify
+from ._graph.builders import affinity, distinct_rows, neighbour_graph
+from ._graph.graph import Graph
+from ._solver.solve import solve
+
+__all__ = ["SLPClassifier", "SLPRegressor"]
+
+
+class _GraphEstimator(BaseEstimator):
+    """Builds the graph of the training points, and carries values on it over to new points."""
+
+    kernel: str
+    n_neighbors: int
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.kernel == "precomputed"
+        return tags
+
+    def _validate(self, X: Array, reset: bool) -> Any:
+        X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32])
+        if one_of(self.kernel, "kernel", ("knn", "precomputed")) == "precomputed":
+            check_non_negative(X, f"{type(self).__name__} with a precomputed kernel")
+            return scipy.sparse.csr_array(X)
+        return X
+
+    def _standardise(self, X: Any) -> Any:
+        """One shift and one factor for all features: they keep distances from cancelling."""
+        if self._centre is None:
+            return scipy.sparse.csr_array(X, dtype=np.float64) / self._scale
+        return ((X.toarray() if scipy.sparse.issparse(X) else X) - self._centre) / self._scale
+
+    def _build_graph(self, X: Any) -> Graph:
+        if self.kernel == "precomputed":
+            return Graph(X)
+        k = whole_number(self.n_neighbors, "n_neighbors", 1)
+        self._originals, self._copy_of = distinct_rows(X)
+        distinct = X[self._originals]
+        self._centre = None if scipy.sparse.issparse(X) else np.median(distinct, 0).astype(float)
+        self._scale = 1.0
+        self._scale = float(abs(self._standardise(distinct)).max()) or 1.0
+        self._index = NearestNeighbors().fit(self._standardise(distinct))
+
+        def search(count: int) -> tuple[np.ndarray, np.ndarray]:
+            return self._index.kneighbors(n_neighbors=count)
+
+        return Graph(neighbour_graph(search, k, self._originals, self._copy_of))
+
+    def _extend(self, X: Array, values: np.ndarray, reachable: np.ndarray) -> np.ndarray:
+        """The weighted mean of `values` over each new point's reachable neighbours."""
+        weights = X = self._validate(X, reset=False)
+        fallback, known = values[reachable].mean(axis=0), reachable.astype(np.float64)
+        values = values * known[:, None]
+        if self.kernel == "knn":
+            k, size = min(self.n_neighbors, len(self._originals)), X.shape[0]
+            distance, index = self._index.kneighbors(self._standardise(X), k)
+            # A training point gets its own value back, whatever its neighbours say.
+            same = distance <= 1e-6 * distance[:, -1:]
+            entries = np.where(same.any(axis=1, keepdims=True), same, affinity(distance))
+            weights = scipy.sparse.csr_array(
+                (entries.ravel(), index.ravel(), k * np.arange(size + 1)),
+                shape=(size, len(self._originals)),
+            )
+            copies = np.bincount(self._copy_of)[self._copy_of]
+            pooling = scipy.sparse.csr_array((1 / copies, (self._copy_of, np.arange(len(copies)))))
+            values, known = pooling @ values, pooling @ known
+        total = (weights @ known)[:, None]
+        return np.where(total > 0, weights @ values / np.where(total > 0, total, 1), fallback)
+
+    def _score(
+        self, metric: Any, X: Array, y: np.ndarray, known: np.ndarray, weight: Array
+    ) -> float:
+        predicted = self.predict(X)
+        check_consistent_length(predicted, y, weight)
+        if not known.any():
+            raise ValueError("expected at least one labelled row to score, got none")
+        weight = None if weight is None else np.asarray(weight)[known]
+        return metric(np.array(y[known].tolist()), predicted[known], sample_weight=weight)
+
+
+def _read_classes(y: Array) -> tuple[np.ndarray, np.ndarray]:
+    """`y` as a vector, and which of its rows are labelled."""
+    if y is None:
+        raise ValueError("SLPClassifier requires y to be passed, but the target y is None")
+    if hasattr(y, "isna") and np.any(y.isna()):  # Missing values of pandas do not compare.
+        y = y.astype(object).where(y.notna(), -1)
+    y = column_or_1d(y, warn=True)
+    if y.dtype.kind in "OUS":
+        return y, np.array([not (v is None or v != v or v in (-1, "-1")) for v in y.tolist()], bool)
+    return y, y != -1
+
+
+class SLPClassifier(ClassifierMixin, _GraphEstimator):
+    """:func:`~torch_slp.classify` in the place of ``LabelSpreading`` or ``LabelPropagation``.
+
+    Unlabelled rows hold −1, also among strings. :meth:`score` leaves them out. One class alone
+    leaves nothing to learn, so a ``y`` of only −1 and 1 is read as two classes, with a warning.
+
+    Args:
+        kernel: ``"knn"`` builds the graph of :meth:`Graph.knn <torch_slp.Graph.knn>` from dense or
+            sparse features. With ``"precomputed"``, ``X`` holds affinities to the training points.
+        n_neighbors: The number of neighbours for ``"knn"``.
+        lam: The strength of the TV step.
+        proportions: The share of each class among all training points, in the order of
+            ``classes_`` or as a dict. By default nothing is assumed.
+
+    Attributes:
+        classes_: The distinct labels, sorted.
+        transduction_: The class of each training point. A point with no path to a label gets the
+            commonest class, as every entry must be one of ``classes_``.
+        label_distributions_: The scores of each training point; rows sum to 1.
+        reachable_: Whether each training point has a path to a label.
+    """
+
+    def __init__(
+        self,
+        kernel: str = "knn",
+        *,
+        n_neighbors: int = 10,
+        lam: float = DEFAULT_LAM,
+        proportions: Any = None,
+    ) -> None:
+        self.kernel = kernel
+        self.n_neighbors = n_neighbors
+        self.lam = lam
+        self.proportions = proportions
+
+    def fit(self, X: Array, y: Array) -> "SLPClassifier":
+        """Spread the labels over all rows of ``X``."""
+        X, (y, known) = self._validate(X, reset=True), _read_classes(y)
+        check_consistent_length(X, y)
+        if y.dtype.kind in "if" and set(np.unique(y)) == {-1, 1}:
+            warn("y holds only -1 and 1, so both are read as classes and no row as unlabelled")
+            known[:] = True
+        given = np.array(y[known].tolist()) if y.dtype == object and not known.all() else y[known]
+        check_classification_targets(given)
+        codes = np.full(len(y), -1)
+        self.classes_, codes[known] = np.unique(given, return_inverse=True)
+        proportions = self.proportions
+        if isinstance(proportions, dict):
+            if set(proportions) != set(self.classes_.tolist()):
+                raise ValueError(
+                    f"expected proportions of {self.classes_}, got {list(proportions)}"
+                )
+            proportions = [proportions[c] for c in self.classes_.tolist()]
+        result = classify(codes, self._build_graph(X), lam=self.lam, proportions=proportions)
+        self.reachable_ = result.reachable.numpy()
+        scores = result.scores.numpy().astype(np.float64)
+        scores[~self.reachable_] = scores[self.reachable_].mean(axis=0)
+        self.label_distributions_ = scores / scores.sum(axis=1, keepdims=True)
+        self.transduction_ = self.classes_[self.label_distributions_.argmax(axis=1)]
+        return self
+
+    def predict_proba(self, X: Array) -> np.ndarray:
+        """The weighted mean of the scores of the nearest training points."""
+        check_is_fitted(self)
+        return self._extend(X, self.label_distributions_, self.reachable_)
+
+    def predict(self, X: Array) -> np.ndarray:
+        """The class with the highest :meth:`predict_proba`."""
+        best = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[best]
+
+    def score(self, X: Array, y: Array, sample_weight: Array = None) -> float:
+        """The accuracy on the labelled rows."""
+        check_is_fitted(self)
+        y, known = _read_classes(y)
+        known |= -1 in self.classes_.tolist()
+        return self._score(accuracy_score, X, y, known, sample_weight)
+
+
+def _read_values(y: Array) -> np.ndarray:
+    if y is None:
+        raise ValueError("SLPRegressor requires y to be passed, but the target y is None")
+    options = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "input_name": "y"}
+    return check_array(y, dtype=np.float64, **options)
+
+
+class SLPRegressor(RegressorMixin, _GraphEstimator):
+    """:func:`~torch_slp.solve` as a regressor, for one target or several.
+
+    Unlabelled rows hold NaN. :meth:`score` leaves them out.
+
+    Args:
+        kernel: As in :class:`SLPClassifier`.
+        n_neighbors: As in :class:`SLPClassifier`.
+        lam: The strength of the smoothing, or 0 to keep the given values.
+        penalty: ``"squared"`` suits smooth targets and few labels. ``"l1"`` and ``"l2"`` keep
+            jumps, but flatten the result when labels are few.
+        tol: The relative gap to reach.
+        max_iter: The most iterations to run.
+
+    Attributes:
+        transduction_: The value of each training point; the labels' mean where unreachable.
+        reachable_: Whether each training point has a path to a label.
+        gap_: The certified gap.
+        n_iter_: The number of iterations.
+    """
+
+    def __init__(
+        self,
+        kernel: str = "knn",
+        *,
+        n_neighbors: int = 10,
+        lam: float = 0.0,
+        penalty: str = "l1",
+        tol: float = 1e-4,
+        max_iter: int = 100_000,
+    ) -> None:
+        self.kernel = kernel
+        self.n_neighbors = n_neighbors
+        self.lam = lam
+        self.penalty = penalty
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Array, y: Array) -> "SLPRegressor":
+        """Spread the values over all rows of ``X``."""
+        X, y = self._validate(X, reset=True), _read_values(y)
+        check_consistent_length(X, y)
+        options = {name: getattr(self, name) for name in ("lam", "penalty", "tol", "max_iter")}
+        result = solve(y, self._build_graph(X), **options)
+        self.transduction_, self.reachable_ = result.x.numpy(), result.reachable.numpy()
+        self.gap_, self.n_iter_ = result.gap, result.num_iters
+        return self
+
+    def predict(self, X: Array) -> np.ndarray:
+        """The weighted mean of the values of the nearest training points."""
+        check_is_fitted(self)
+        values = self.transduction_
+        columns = self._extend(X, values.reshape(len(values), -1), self.reachable_)
+        return columns if values.ndim == 2 else columns[:, 0]
+
+    def score(self, X: Array, y: Array, sample_weight: Array = None) -> float:
+        """R² on the rows that have every target."""
+        y = _read_values(y)
+        known = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
+        return self._score(r2_score, X, y, known, sample_weight)
