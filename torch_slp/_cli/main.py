@@ -1,0 +1,133 @@
+"""The command's flags and exit statuses."""
+
+import argparse
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+from .messages import InputError, say
+
+BAD_INPUT, BAD_USAGE, NOT_CONVERGED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
+
+_EPILOG = "exit status: 0 done, 1 bad input, 2 bad usage, 3 not converged (the output is written)"
+# The library's messages name arguments; here they are flags.
+_WORDING = {
+    "torch_slp.classify": "`torch-slp classify`",
+    "Continue with init=solution, or raise": "Raise",
+    'method="restarted"': "--method restarted",
+    "max_iter": "--max-iter",
+    " tol": " --tol",
+    " lam ": " --lam ",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        say("error", f"{message} (see `{self.prog} --help`)")
+        sys.exit(BAD_USAGE)
+
+
+def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose: str) -> _Parser:
+    command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG)
+    add = command.add_argument
+    add("edges", type=Path, metavar="EDGES", help="delimited text, Matrix Market or GraphML")
+    add("labels", type=Path, metavar="LABELS", help="delimited text: a node and its label")
+    add("-o", "--output", type=Path, metavar="OUT", help="CSV to write (default: standard output)")
+    add("--plot", type=Path, metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+    add("--backend", choices=("auto", "fused", "torch"), default="auto")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
+    add(
+        "--raw-text", action="store_true", help="do not put ' before text that looks like a formula"
+    )
+
+    add = command.add_argument_group(
+        "reading files (COLUMN is a name or a number from 1)"
+    ).add_argument
+    add("--source", metavar="COLUMN", help="one end of each edge")
+    add("--target", metavar="COLUMN", help="the other end")
+    add("--weight", metavar="COLUMN", help="the edge weights, or 'none'")
+    add("--node", metavar="COLUMN", help="the node in LABELS")
+    add("--label", metavar="COLUMN", help="the label in LABELS")
+    for file in ("edges", "labels"):
+        add(
+            f"--{file}-header",
+            metavar="LINE",
+            help=f"the header's line in {file.upper()}, or 'none'",
+        )
+    add("--delimiter", metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark (default: detected)")
+    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: cp1252)")
+    add("--comments", metavar="CHARS", help="what starts a comment line, or 'none' (default: #%%)")
+    add("--missing", metavar="TEXT", action="append", default=[], help="a label that means none")
+    return command
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="torch-slp",
+        description="Spread labels over a graph by total variation.",
+        epilog=_EPILOG,
+    )
+    parser.add_argument("--version", action="version", version=f"torch-slp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    purpose = "find the certified optimum; numbers are values and text is classes"
+    add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
+    add("--lam", type=float, default=0.0, help="smoothing; 0 keeps the labels exactly (default)")
+    add("--penalty", choices=("l1", "l2", "squared"), default="l1", help="default: l1")
+    add("--method", choices=("restarted", "paper"), default="restarted", help="default: restarted")
+    add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
+    add("--max-iter", type=int, metavar="N", help="default: 100000")
+    add("--classes", action="store_true", help="treat numbers as classes too")
+
+    purpose = "predict accurate classes from few labels; every label is a class"
+    command = _command(commands, "classify", purpose)
+    add = command.add_argument_group("the problem").add_argument
+    add("--lam", type=float, help="the strength of the TV step; 0 leaves it out")
+    add(
+        "--proportion",
+        action="append",
+        metavar="CLASS=SHARE",
+        help="the share of a class among all nodes; give one for each class",
+    )
+    command.set_defaults(classes=True)
+    return parser
+
+
+def _reword(message: object) -> str:
+    text = str(message)
+    for library, command in _WORDING.items():
+        text = text.replace(library, command)
+    return text
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    for module in ("pyarrow", "matplotlib")[: 2 if args.plot else 1]:
+        if importlib.util.find_spec(module) is None:
+            say("error", f'{module} is missing. In a clone of torch_slp, run: pip install ".[cli]"')
+            return BAD_USAGE
+    try:
+        from .run import run
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: say("warning", _reword(message))
+            return 0 if run(args) else NOT_CONVERGED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:  # The reader has seen enough. Python must not flush again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except InputError as error:
+        say("error", error)
+    except OSError as error:
+        say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+    except (ValueError, MemoryError, FloatingPointError) as error:
+        say("error", _reword(error) or "out of memory")
+    return BAD_INPUT

@@ -1,0 +1,79 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .messages import quote
+
+PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
+# With either decimal mark, and with any marks between groups of digits.
+ANY = r"[+\-−]?([0-9]+([.,' ’\xa0 ][0-9]+)*[.,]?|[.,][0-9]+)([eE][+\-−]?[0-9]+)?"
+
+# Turns a row and a cause into the error to raise.
+Blame = Callable[[int, str], Exception]
+
+
+def is_number(text: str) -> bool:
+    return re.fullmatch(ANY, text) is not None
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return np.asarray(pc.match_substring_regex(cells, f"^({pattern})$"))
+
+
+def parse(
+    cells: pa.Array, decimal: str | None, delimiter: str, what: str, blame: Blame
+) -> np.ndarray:
+    """`cells` as finite float64."""
+    decimal = decimal or _decimal_mark(cells, delimiter, blame)
+    try:
+        if decimal == "comma":
+            raise pa.ArrowInvalid
+        values = np.asarray(pc.cast(cells, pa.float64()))
+    except pa.ArrowInvalid:
+        plain = _to_plain(cells, decimal)
+        valid = pa.array(matches(plain, PLAIN))
+        values = np.asarray(pc.cast(pc.if_else(valid, plain, "nan"), pa.float64()))
+    if not np.isfinite(values).all():
+        row = int(np.isfinite(values).argmin())
+        text = cells[row].as_py()
+        hint = f" with a decimal {decimal} (see --decimal)" if is_number(text) else ""
+        raise blame(row, f"expected a finite number{hint} as the {what}, got {quote(text)}")
+    return values
+
+
+def _decimal_mark(cells: pa.Array, delimiter: str, blame: Blame) -> str:
+    """The mark that the cells prove. In 1,234 the comma might only separate thousands."""
+    has_comma = pc.match_substring(cells, ",")
+    if not pc.any(has_comma).as_py():
+        return "point"
+    commas = cells.filter(has_comma)
+    if not matches(commas, r"[+\-−]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?").all():
+        return "comma"
+    if matches(commas, r".*,.*[.,].*").any():
+        return "point"
+    if delimiter == ";" and not pc.any(pc.match_substring(cells, ".")).as_py():
+        return "comma"  # Spreadsheets use semicolons just where the comma is the decimal mark.
+    raise blame(
+        pc.index(has_comma, True).as_py(),
+        f"{quote(commas[0].as_py())} could be a fraction or thousands. Say --decimal comma or "
+        "--decimal point.",
+    )
+
+
+def _to_plain(cells: pa.Array, decimal: str) -> pa.Array:
+    mark, group = (",", ".") if decimal == "comma" else (".", ",")
+    separator = rf"[{group}' ’\xa0 ]"
+    cells = pc.replace_substring(cells, "−", "-")
+    grouped = matches(cells, rf"[+-]?[1-9][0-9]{{0,2}}({separator}[0-9]{{3}})+([{mark}][0-9]*)?")
+    if grouped.any():
+        cells = pc.if_else(
+            pa.array(grouped), pc.replace_substring_regex(cells, separator, ""), cells
+        )
+    if decimal == "comma":  # A point that is left over is an error, and must not become a mark.
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return cells

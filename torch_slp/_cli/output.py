@@ -1,0 +1,70 @@
+"""Writing results: whole or not at all, and never over an input."""
+
+import csv
+import io
+import os
+import re
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from .messages import InputError
+from .numbers import PLAIN
+
+
+def check_destinations(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Fail now, and not after the solve."""
+    for at, path in enumerate(outputs):
+        for other in (*inputs, *outputs[:at]):
+            both = path.exists() and other.exists()
+            if path.samefile(other) if both else path.resolve() == other.resolve():
+                raise InputError(path, None, f"writing here would replace {other}")
+        folder = path.resolve().parent
+        if path.is_dir():
+            raise InputError(path, None, "expected a file to write, got a folder")
+        if not _is_stream(path) and not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(path, None, "its folder does not exist or cannot be written")
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not path.is_file()
+
+
+def as_text(cell: str) -> str:
+    """`cell` so that a spreadsheet shows it and does not run it."""
+    risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(PLAIN, cell)
+    return "'" + cell if risky else cell
+
+
+def to_csv(columns: dict[str, Iterable[object]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(columns)
+    writer.writerows(zip(*columns.values(), strict=True))
+    return text.getvalue().encode()
+
+
+def write(path: Path | None, content: bytes) -> None:
+    if path is None:
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+        return
+    if _is_stream(path):
+        path.write_bytes(content)
+        return
+    destination = path.resolve()
+    partial = destination.with_name(f".torch-slp-{secrets.token_hex(6)}")
+    try:
+        with partial.open("xb") as file:
+            if destination.exists():
+                shutil.copymode(destination, partial)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(destination)
+    except OSError as error:
+        raise InputError(path, None, str(error.strerror)) from None
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,113 @@
+"""One run of the command: read, call the library, write."""
+
+import argparse
+import io
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import torch_slp
+
+from .._memory import TooLargeError
+from . import output
+from .edges import read_edges
+from .labels import NamedLabels, read_labels
+from .messages import InputError, quote, say
+
+MAX_PLOT_EDGES = 10**6
+_PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def run(args: argparse.Namespace) -> bool:
+    """Returns whether the result has the accuracy that was asked for."""
+    if args.output == Path("-"):
+        args.output = None
+    output.check_destinations([p for p in (args.output, args.plot) if p], [args.edges, args.labels])
+    if args.plot and args.plot.suffix.lower() not in _PLOT_FORMATS:
+        raise InputError(args.plot, None, f"expected a name ending in {', '.join(_PLOT_FORMATS)}")
+    edges = read_edges(args)
+    labels = read_labels(args, edges)
+    if args.plot and max(edges.ends.shape[1], len(labels.y)) > MAX_PLOT_EDGES:
+        raise InputError(args.plot, None, f"--plot draws at most {MAX_PLOT_EDGES:,} nodes or edges")
+    options = {"backend": args.backend, "progress": args.progress}
+    if args.command == "solve":
+        options |= {n: getattr(args, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
+    else:
+        options |= {"proportions": _proportions(args.proportion, labels.classes or [])}
+        options |= {} if args.lam is None else {"lam": args.lam}
+
+    function, start = getattr(torch_slp, args.command), time.perf_counter()
+    # Weights in float64 make classes float64 too, whether or not the file has any.
+    weight = np.ones(edges.ends.shape[1]) if edges.weight is None else edges.weight
+    try:
+        result = function(labels.y, edges.ends, weight, **options)
+    except TooLargeError as error:
+        raise InputError(args.labels, None, str(error).partition(" Each distinct")[0]) from None
+    elapsed = time.perf_counter() - start
+
+    picture = _draw(result, labels, args.plot.suffix[1:].lower()) if args.plot else None
+    output.write(args.output, output.to_csv(_columns(result, labels, args)))
+    if picture is not None:
+        output.write(args.plot, picture)
+    summary = f"{len(labels.y):,} nodes, {result.graph.edge_index.size(1):,} edges, "
+    if args.command == "solve":
+        summary += f"objective {result.objective:.7g}, gap {result.gap:.2g}, "
+        summary += f"{result.num_iters:,} iterations, "
+    else:
+        ends = result.labels[result.graph.edge_index]
+        cut = float(result.graph.edge_weight[ends[0] != ends[1]].sum())
+        summary += f"{len(result.classes):,} classes, cut {cut:.7g}, "
+    say(args.command, f"{summary}{elapsed:.2f} s")
+    return args.command == "classify" or result.converged or args.tol == 0
+
+
+def _proportions(pairs: list[str] | None, classes: list[str]) -> list[float] | None:
+    if pairs is None:
+        return None
+    shares = {}
+    for pair in pairs:
+        name, _, share = pair.rpartition("=")
+        try:
+            shares[name] = float(share)
+        except ValueError:
+            raise InputError("--proportion", None, f"expected CLASS=SHARE, got {pair!r}") from None
+    if len(shares) < len(pairs) or set(shares) != set(classes):
+        expected = ", ".join(map(quote, classes[:20]))
+        raise InputError("--proportion", None, f"expected one for each of {expected}, got {pairs}")
+    return [shares[name] for name in classes]
+
+
+def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict[str, Any]:
+    def texts(cells: Iterable[str]) -> list[str]:
+        return list(cells if args.raw_text else map(output.as_text, cells))
+
+    columns: dict[str, Any] = {"node": texts(labels.names.to_pylist())}
+    reachable = result.reachable.numpy()
+    if labels.classes is None:
+        given, columns["value"] = ~np.isnan(labels.y), result.x.tolist()
+    else:
+        given, classes = labels.y >= 0, [*texts(labels.classes), ""]  # -1 picks the last
+        scores = (result.x if args.command == "solve" else result.scores).numpy().max(axis=1)
+        columns["label"] = [classes[label] for label in result.labels.tolist()]
+        columns["score"] = [f"{s:.6g}" if r else "" for s, r in zip(scores, reachable, strict=True)]
+    flags = {"given": given, "reachable": reachable}
+    return columns | {name: np.where(on, "true", "false").tolist() for name, on in flags.items()}
+
+
+def _draw(result: Any, labels: NamedLabels, image_format: str) -> bytes:
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    certified = isinstance(result, torch_slp.Solution)
+    figure = Figure((12 if certified else 8, 6.5), layout="constrained")
+    axes = figure.subplots(1, 1 + certified, squeeze=False, width_ratios=[2, 1][: 1 + certified])[0]
+    plot.solution(result, ax=axes[0], class_names=labels.classes)
+    if certified:
+        plot.convergence(result, ax=axes[1])
+    picture = io.BytesIO()
+    figure.savefig(picture, format=image_format, dpi=130)
+    return picture.getvalue()

@@ -1,0 +1,352 @@
+"""Delimited text: finding its delimiter and header, and reading its columns as strings.
+
+Arrow parses a regular body quickly. The standard library's reader takes whatever Arrow refuses,
+and finds the line of a faulty row.
+"""
+
+import argparse
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from . import numbers
+from .messages import InputError, quote, say
+
+_DELIMITERS = "\t;,| "
+_SAMPLE = 200  # rows
+_MAX_TITLE = 10
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        """The number of cells, without empty ones at the end."""
+        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
+
+
+def simplify(name: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+class Table:
+    """`is_header` recognises a row of simplified names. Without one, call `settle_header`."""
+
+    def __init__(
+        self,
+        path: Path,
+        data: bytes,
+        args: argparse.Namespace,
+        file: str,
+        is_header: Callable[[list[str]], bool],
+    ) -> None:
+        self.path, self.data, self.decimal = path, data, args.decimal
+        self.flag, given = f"--{file}-header", getattr(args, f"{file}_header")
+        self.marks_given = args.comments is not None
+        self.marks = () if args.comments == "none" else tuple(args.comments or "#%")
+        self.commented: list[int] = []  # comment lines that have the shape of a row
+        self.width = 0
+        self.header: Row | None = None
+        self.first_line = 1
+        hint = re.match(rb'"?sep=([^\n])"?\n', data)  # Excel's way to name the delimiter
+        if hint:
+            self.first_line = 2
+        if given not in (None, "none"):
+            if not given.isdecimal() or not 0 < int(given) < 2**31:
+                raise InputError(
+                    self.flag, None, f"expected a line number or 'none', got {given!r}"
+                )
+            self.first_line = int(given)
+        self.header_line = self.first_line if given not in (None, "none") else None
+        named = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.delimiter, args.delimiter)
+        if named is not None and (len(named) != 1 or not named.isascii() or named in '"\r\n'):
+            raise InputError("--delimiter", None, f"expected one character, got {named!r}")
+        self.delimiter = named or (hint[1].decode() if hint else self._find_delimiter(is_header))
+        self.sample = self._sample(self.delimiter, strict=True)
+        if not self.sample:
+            raise InputError(path, None, "expected rows, got only blank lines and --comments")
+        self.decided = given is not None
+        at = 0 if self.header_line else None if given else _find_header(self.sample, is_header)
+        if at is not None:
+            self._take_header(at)
+
+    def _lines(self, delimiter: str, position: list[int]) -> Iterator[str]:
+        """The lines to parse. `position` is the first line of the row being read, or 0."""
+        stream = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
+        lines = itertools.islice(enumerate(stream, 1), self.first_line - 1, None)
+        for number, line in lines:
+            if not position[0]:
+                text = line.lstrip()
+                if text.startswith(self.marks):
+                    if number == self.header_line:
+                        line = text.lstrip("".join(self.marks))
+                    else:
+                        if text[1:2].strip() and text.count(delimiter) == self.width - 1:
+                            self.commented.append(number)
+                        continue
+                position[0] = number
+            yield line.replace("\t", " ").strip(" \n") + "\n" if delimiter == " " else line
+
+    def _rows(self, delimiter: str, strict: bool = True) -> Iterator[Row]:
+        position = [0]
+        lines = self._lines(delimiter, position)
+        try:
+            for cells in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
+                row, position[0] = Row(position[0], [cell.strip() for cell in cells]), 0
+                if strict and "\n" in "".join(cells[-1:]) and not self._closed(row):
+                    raise csv.Error("a quotation mark is never closed")
+                if any(row.cells):
+                    yield row
+        except csv.Error as error:
+            if strict:
+                raise InputError(
+                    self.path, position[0] or row.line, f"bad quoting: {error}"
+                ) from None
+
+    def _closed(self, row: Row) -> bool:
+        """Whether a last cell with a line break in it ends before the file does."""
+        end = row.cells[-1][-200:].replace('"', '""').encode()
+        return not self.data[-1000:].rstrip().endswith(end)
+
+    def _sample(self, delimiter: str, strict: bool = False) -> list[Row]:
+        return list(itertools.islice(self._rows(delimiter, strict), _SAMPLE))
+
+    def _find_delimiter(self, is_header: Callable[[list[str]], bool]) -> str:
+        samples = {d: self._sample(d) for d in _DELIMITERS}
+        shares = {}
+        for delimiter, rows in samples.items():
+            at = _find_header(rows, is_header)
+            widths = Counter(len(row.cells) for row in rows[at or 0 :] if len(row.cells) > 1)
+            shares[delimiter] = max(widths.values(), default=0) / max(len(rows) - (at or 0), 1)
+            if at is not None and shares[delimiter] > 0.5:
+                return delimiter
+        likely = [d for d in _DELIMITERS if shares[d] >= 0.5] or [
+            max(shares, key=shares.__getitem__)
+        ]
+        best = likely[0]
+        if best == "\t" and shares[" "] == 1 > shares[best]:
+            return " "  # tabs on some lines and spaces on others
+        if best == "," and shares[" "] >= shares[best]:
+            cells = [cell for row in samples[" "] for cell in row.cells if "," in cell]
+            if all(map(numbers.is_number, cells)) and not any(c.endswith(",") for c in cells):
+                if shares[" "] > shares[best] or len(samples[" "][0].cells) > 2:
+                    return " "
+                cause = "either commas or spaces could separate the columns. Say --delimiter."
+                raise InputError(self.path, samples[" "][0].line, cause)
+        return best
+
+    def _take_header(self, at: int) -> None:
+        if at:
+            say(
+                "note",
+                f"{self.path}: lines above the header on line {self.sample[at].line} skipped",
+            )
+        self.header, self.sample, self.decided = self.sample[at], self.sample[at + 1 :], True
+        self.first_line = self.header.line
+
+    def title_length(self) -> int:
+        """How many rows at the top have a single cell."""
+        single = itertools.takewhile(lambda row: sum(map(bool, row.cells)) < 2, self.sample)
+        return min(len(list(single)), len(self.sample) - 1)
+
+    def settle_header(self, seems_header: Callable[[Row], bool]) -> None:
+        """Take the first full row as header if it has words above numbers and `seems_header`."""
+        if self.decided:
+            return
+        at = self.title_length()
+        top, rest = self.sample[at], self.sample[at + 1 :]
+        for i, cell in enumerate(top.cells):
+            below = [row.cells[i] for row in rest if i < len(row.cells) and row.cells[i]]
+            if (
+                cell
+                and below
+                and not numbers.is_number(cell)
+                and all(map(numbers.is_number, below))
+            ):
+                if seems_header(top):
+                    return self._take_header(at)
+                break
+
+    def assume_header(self) -> None:
+        self._take_header(self.title_length())
+
+    @property
+    def columns(self) -> list[int]:
+        """The columns that have a name or, without a header, anything in the first row."""
+        top = self.header or self.sample[0]
+        used = [i for i, cell in enumerate(top.cells) if cell]
+        return (
+            used
+            if self.header
+            else list(range(used[0], max(len(top.cells[: used[0] + 2]), top.width)))
+        )
+
+    def name(self, column: int) -> str:
+        return simplify(self.header.cells[column]) if self.header else ""
+
+    def is_numeric(self, column: int) -> bool:
+        cells = [row.cells[column] for row in self.sample if any(row.cells[column : column + 1])]
+        return bool(cells) and all(map(numbers.is_number, cells))
+
+    def error(self, cause: str) -> InputError:
+        """A fault in the table as a whole, blamed on its first line."""
+        return InputError(self.path, (self.header or self.sample[0]).line, cause)
+
+    def find(self, flag: str, given: str | None, names: Collection[str]) -> int | None:
+        """The column that the flag names, or else the one with a usual name."""
+        top = self.header or self.sample[0]
+        if given is None:
+            found = [i for i in self.columns if self.name(i) in names]
+        else:
+            found = [i for i in self.columns if self.header and top.cells[i] == given]
+            found = found or [i for i in self.columns if self.name(i) == (simplify(given) or None)]
+            if not found and given.isdecimal() and 1 <= int(given) <= len(top.cells):
+                return int(given) - 1
+            if not found:
+                raise self.error(f"{flag} {given}: no such column among {top.cells[:20]}")
+        if len(found) > 1:
+            choices = " or ".join(quote(top.cells[i]) for i in found)
+            raise self.error(f"{choices} could be meant. Name the column with {flag}.")
+        return found[0] if found else None
+
+    def _body(self) -> Iterator[Row]:
+        self.commented = []
+        return itertools.islice(self._rows(self.delimiter), 1 if self.header else 0, None)
+
+    def blame(self, row: int, cause: str) -> InputError:
+        return InputError(self.path, self.line_of(row), cause)
+
+    def line_of(self, row: int) -> int:
+        return next(itertools.islice(self._body(), row, None)).line
+
+    def read(self, columns: Sequence[int]) -> list[pa.ChunkedArray]:
+        """The chosen columns of every row below the header, trimmed."""
+        if len(set(columns)) < len(columns):
+            raise self.error("expected a different column for each role, got one column twice")
+        self.width = max(max(self.columns), *columns) + 1
+        result = self._read_regular(columns) or self._read_irregular(columns)
+        if self.header:
+            same = [pc.equal(c, self.header.cells[i]) for i, c in zip(columns, result, strict=True)]
+            repeat = pc.index(pc.and_(same[0], same[1]), True).as_py()
+            if repeat >= 0:
+                raise self.blame(repeat, "expected data, got the header again")
+        return result
+
+    def _read_regular(self, columns: Sequence[int]) -> list[pa.ChunkedArray] | None:
+        if not self.sample or any(len(row.cells) != self.width for row in self.sample):
+            return None
+        start = 0
+        for _ in range(self.sample[0].line - 1):
+            start = self.data.index(b"\n", start) + 1
+        # Each of these searches for one byte is fast, and nearly always finds nothing.
+        has = {c: self.data.find(c.encode(), start) >= 0 for c in (*self.marks, '"', "\t")}
+        if any(has[mark] for mark in self.marks):
+            comment = "|".join(map(re.escape, self.marks))
+            if re.compile(rf"\n[ \t]*(?:{comment})".encode()).search(self.data, start):
+                return None
+        if (self.delimiter == " " and has["\t"]) or (has['"'] and self.data.count(b'"', start) % 2):
+            return None
+        names = [str(i) for i in range(self.width)]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(self.data).slice(start),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=2**22),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=has['"']),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.large_string()),
+                    include_columns=[names[i] for i in columns],
+                    check_utf8=False,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        result = [pc.utf8_trim_whitespace(column) for column in table.columns]
+        if pc.any(pc.equal(result[0], "")).as_py() or (
+            has['"'] and any(pc.any(pc.starts_with(cells, '"')).as_py() for cells in result)
+        ):
+            return None  # empty rows, or quotes after a space
+        return result
+
+    def _read_irregular(self, columns: Sequence[int]) -> list[pa.ChunkedArray]:
+        chunks: list[list[pa.Array]] = [[] for _ in columns]
+        body = self._body()
+        while rows := list(itertools.islice(body, 2**14)):
+            for row in rows:
+                if len(row.cells) < self.width or any(row.cells[self.width :]):
+                    self._check_width(row)
+            for chunk, i in zip(chunks, columns, strict=True):
+                chunk.append(pa.array([row.cells[i] for row in rows], pa.large_string()))
+        return [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
+
+    def _check_width(self, row: Row) -> None:
+        if len(row.cells) < self.width:
+            cause = f"the row is cut short: expected {self.width} columns, got {len(row.cells)}"
+            raise InputError(self.path, row.line, cause + " (see --delimiter)" * (row.width == 1))
+        cause = f"expected {self.width} columns, got {row.width}"
+        raise InputError(self.path, row.line, f"{cause}. Quote cells that hold the delimiter.")
+
+    def require_names(self, cells: pa.ChunkedArray) -> None:
+        """Refuse an empty name, and one that swallowed the next lines."""
+        row = pc.index(cells, "").as_py()
+        if row >= 0:
+            raise self.blame(row, "expected a node's name, got an empty cell")
+        self.require_single_lines(cells)
+
+    def require_single_lines(self, cells: pa.ChunkedArray) -> None:
+        if (
+            b'"' in self.data
+            and (row := pc.index(pc.match_substring(cells, "\n"), True).as_py()) >= 0
+        ):
+            raise self.blame(row, "a quoted cell runs over the end of the line")
+
+    def check_comments(self, names: pa.Array) -> None:
+        """Make sure that no row was lost because its first name starts like a comment."""
+        if self.marks_given:
+            return
+        marked = any(pc.any(pc.starts_with(names, mark)).as_py() for mark in self.marks)
+        if marked:  # The fast path does not look at the lines above the first row.
+            for _ in self._body():
+                pass
+        if marked and self.commented:
+            raise InputError(
+                self.path,
+                self.commented[0],
+                "this could be a comment or a row, since some nodes' names start the same way. "
+                "Say --comments none, or --comments '#%'.",
+            )
+        rows = [line for line in self.commented if line > self.sample[0].line]
+        if rows:
+            what = f"{len(rows):,} comment lines look like rows, the first on line {rows[0]}"
+            say("note", f"{self.path}: {what}; --comments none reads them")
+
+    def numbers(
+        self, cells: pa.ChunkedArray, what: str, rows: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`cells` as numbers. They come from `rows`, or else from every row."""
+
+        def blame(row: int, cause: str) -> InputError:
+            return self.blame(row if rows is None else int(rows[row]), cause)
+
+        return numbers.parse(cells, self.decimal, self.delimiter, what, blame)
+
+
+def _find_header(rows: list[Row], is_header: Callable[[list[str]], bool]) -> int | None:
+    for at, row in enumerate(rows[: _MAX_TITLE + 1]):
+        if row.width > 1 and is_header([simplify(cell) for cell in row.cells]):
+            return at
+        if at >= 2 and all(r.width == row.width > 1 for r in rows[at - 2 : at]):
+            break  # Three like rows are data.
+    return None

@@ -1,0 +1,147 @@
+"""Pictures of results, with Matplotlib. Needs the extra ``plot``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+try:
+    import matplotlib
+except ImportError as error:
+    raise ImportError('torch_slp.plot needs Matplotlib: pip install ".[plot]"') from error
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from ._arguments import Array, as_numpy, describe
+from ._classify import Classification
+from ._graph.drawing import layout
+from ._solver.solution import Solution
+
+__all__ = ["convergence", "solution"]
+
+_MAX_LEGEND = 20
+_JUMP = 0.05  # An edge of a signal is cut where it jumps by this share of the signal's range.
+_UNREACHABLE = "0.8"
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt  # picks a window system, so only where it is needed
+
+    return plt.figure(layout="constrained").add_subplot()
+
+
+def solution(
+    result: Solution | Classification,
+    pos: Array = None,
+    *,
+    ax: Axes | None = None,
+    class_names: Sequence[str] | None = None,
+    channel: int = 0,
+    legend: bool = True,
+) -> Axes:
+    """Draw a result on its graph. Given nodes are ringed, cut edges dark, unreachable nodes grey.
+
+    An edge is cut where the classes of its ends differ, or where a signal jumps by more than a
+    twentieth of its range.
+
+    Args:
+        result: What :func:`~torch_slp.solve` or :func:`~torch_slp.classify` returned.
+        pos: Coordinates of shape ``[N, 2]``. By default they are computed from the graph.
+        ax: Where to draw; a new figure by default.
+        class_names: The name of class ``c`` is ``class_names[c]``.
+        channel: Which column of a signal to show.
+        legend: Whether to add a legend and, for a signal, a colour bar.
+    """
+    if not isinstance(result, Solution | Classification):
+        raise TypeError(f"expected the result of solve or classify, got {describe(result)}")
+    edges, size = as_numpy(result.graph.edge_index, "edge_index"), result.graph.num_nodes
+    reachable, given = as_numpy(result.reachable, "reachable"), result._given
+    if len(reachable) != size:
+        raise ValueError(f"expected a result for all {size} nodes, got one rank's {len(reachable)}")
+    pos = layout(edges, size) if pos is None else as_numpy(pos, "pos")
+    if pos.shape != (size, 2):
+        raise ValueError(f"expected pos of shape [{size}, 2], got {list(pos.shape)}")
+    x, y = pos.T
+    ax, area = _axes(ax), float(np.clip(25_000 / size, 0.5, 120))
+
+    handles: list[Line2D] = []
+    style: dict[str, Any]
+    if result.labels is not None and result.labels.dim() == 1:
+        labels = as_numpy(result.labels, "labels")
+        classes = np.unique(labels[reachable])
+        palette = _palette(len(classes))
+        colours = palette[np.searchsorted(classes, labels)]
+        cut = labels[edges[0]] != labels[edges[1]]
+        if len(classes) <= _MAX_LEGEND:
+            names = [str(c if class_names is None else class_names[c]) for c in classes]
+            handles = [_dot(name, colour) for name, colour in zip(names, palette, strict=True)]
+    else:
+        assert isinstance(result, Solution)
+        signal = as_numpy(result.x, "x").reshape(size, -1)
+        if not 0 <= channel < signal.shape[1]:
+            raise ValueError(f"expected channel in [0, {signal.shape[1]}), got {channel}")
+        values = signal[:, channel].astype(np.float64)
+        scale = matplotlib.colors.Normalize(values.min(), values.max())
+        mappable = matplotlib.cm.ScalarMappable(scale, "viridis")
+        colours = mappable.to_rgba(values)
+        cut = abs(values[edges[0]] - values[edges[1]]) > _JUMP * np.ptp(values)
+        if legend:
+            ax.figure.colorbar(mappable, ax=ax, shrink=0.6)
+    colours[~reachable] = matplotlib.colors.to_rgba(_UNREACHABLE)
+
+    # The more edges there are, the fainter, so that they never bury the nodes.
+    for chosen, colour, width, name in ((~cut, "0.6", 0.6, "edges"), (cut, "black", 0.9, "cut")):
+        ink = float(np.clip(np.sqrt(60 / max(chosen.sum(), 1)), 0.05, 1))
+        style = {"color": colour, "linewidth": width * max(ink, 0.5), "alpha": min(1.5 * ink, 1)}
+        lines = LineCollection(pos[edges[:, chosen].T], gid=name, rasterized=size > 5000, **style)
+        ax.add_collection(lines)
+    ax.scatter(x, y, area, colours, linewidths=0, zorder=3, gid="nodes", rasterized=size > 5000)
+    ring = float(np.clip(5000 / given.sum(), area, max(2 * area, 45)))
+    style = {"edgecolors": "black", "linewidths": min(ring / 40, 1.4), "zorder": 4}
+    ax.scatter(x[given], y[given], ring, colours[given], gid="given", **style)
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+    if legend:
+        handles += [
+            _dot("given", "white", "black"),
+            Line2D([], [], color="black", label="cut edge"),
+        ]
+        handles += [] if reachable.all() else [_dot("unreachable", _UNREACHABLE)]
+        columns = min(len(handles), 5)
+        style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": columns}
+        for text in ax.legend(handles=handles, frameon=False, **style).get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def _palette(count: int) -> np.ndarray:
+    if count <= 9:  # without the grey, which means unreachable
+        return matplotlib.colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9][:count])
+    return matplotlib.colormaps["turbo"](np.linspace(0.03, 0.97, count))
+
+
+def _dot(name: str, colour: Array, rim: str = "none") -> Line2D:
+    name = " " + name if name.startswith("_") else name  # Matplotlib hides those with a "_".
+    return Line2D([], [], ls="", marker="o", mfc=colour, mec=rim, ms=8, label=name[:30])
+
+
+def convergence(result: Solution, *, ax: Axes | None = None) -> Axes:
+    """Draw the objective and the lower bound at each check. The optimum lies between them.
+
+    Args:
+        result: What :func:`~torch_slp.solve` returned.
+        ax: Where to draw; a new figure by default.
+    """
+    if not isinstance(result, Solution):
+        raise TypeError(f"expected the result of solve, got {describe(result)}")
+    ax, (iterations, objective, bound) = _axes(ax), np.array(result._history).T
+    marker = "." if len(iterations) <= 50 else ""
+    ax.plot(iterations, objective, marker=marker, label="objective")
+    ax.plot(iterations, bound, marker=marker, label="lower bound")
+    ax.fill_between(iterations, bound, objective, color="0.9")
+    ax.set(xlabel="iteration", title=f"gap {result.gap:.1e}")
+    ax.legend(frameon=False)
+    return ax
