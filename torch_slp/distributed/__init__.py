@@ -1,0 +1,5 @@
+"""Solving one problem on several processes, through ``torch.distributed``."""
+
+from ._solve import solve
+
+__all__ = ["solve"]

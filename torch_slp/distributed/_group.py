@@ -1,0 +1,77 @@
+"""Collective operations on a process group, for values that live on the host."""
+
+import builtins
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from .._backends.peers import Peers
+from .._memory import TooLargeError
+
+
+class Group(Peers):
+    def __init__(self, group: dist.ProcessGroup | None) -> None:
+        if not dist.is_available() or not dist.is_initialized():
+            raise RuntimeError(
+                "expected an initialised process group. Start the program with torchrun and call "
+                "torch.distributed.init_process_group() first."
+            )
+        self.group = group
+        self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        if self.rank < 0:
+            raise ValueError("expected a group that this process belongs to")
+        # NCCL moves only CUDA tensors, and Gloo sends only CPU tensors from rank to rank.
+        backends = dist.get_backend_config(group)
+        self.on_cuda = "nccl" in backends
+        self.host = torch.device("cpu" if "cpu:" in backends else "cuda")
+
+    def _reduce(self, values: Any, operation: Any) -> np.ndarray:
+        tensor = torch.from_numpy(np.array(values, np.float64, order="C")).to(self.host)
+        dist.all_reduce(tensor, operation, self.group)
+        return tensor.cpu().numpy()
+
+    def sum(self, values: Any) -> np.ndarray:
+        return self._reduce(values, dist.ReduceOp.SUM)
+
+    def max(self, values: Any) -> np.ndarray:
+        return self._reduce(values, dist.ReduceOp.MAX)
+
+    def gather(self, value: Any) -> list[Any]:
+        values = [None] * self.size
+        dist.all_gather_object(values, value, self.group)
+        return values
+
+    def deal(self, values: np.ndarray, sizes: np.ndarray, arriving: np.ndarray) -> np.ndarray:
+        """Send the next `sizes[r]` values to each rank r, and return what arrives, by rank."""
+        sent = torch.from_numpy(values).to(self.host)
+        received = sent.new_empty(int(arriving.sum()))
+        dist.all_to_all_single(received, sent, arriving.tolist(), sizes.tolist(), self.group)
+        return received.cpu().numpy()
+
+    @contextmanager
+    def agreement(self) -> Iterator[None]:
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        if self.max(failure is not None):
+            reports = self.gather(
+                None if failure is None else (_shared_type(failure), str(failure))
+            )
+            rank, (kind, message) = next((r, report) for r, report in enumerate(reports) if report)
+            raise kind(f"rank {rank}: {message}") from failure
+
+
+def _shared_type(error: Exception) -> type[Exception]:
+    """The nearest class that every rank can build from a message."""
+    kind: Any
+    for kind in type(error).__mro__:
+        builtin = getattr(builtins, kind.__name__, None) is kind
+        if kind is TooLargeError or (builtin and not issubclass(kind, UnicodeError)):
+            return kind
+    return RuntimeError

@@ -1,0 +1,130 @@
+"""The distributed solver: `solve`'s task, methods and loop, on a shard."""
+
+import os
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from .._arguments import Array, non_negative, refuse_pair
+from .._graph.edges import Edges
+from .._graph.graph import Graph, as_graph
+from .._graph.inputs import Listing, read_listing
+from .._solver.labels import read_labels
+from .._solver.loop import converge
+from .._solver.methods import begin
+from .._solver.options import read_options
+from .._solver.solution import Solution
+from .._solver.solve import device_of
+from .._solver.task import Task
+from ._checkpoint import Checkpoints
+from ._shard import Shard
+
+
+class _SharedTask(Task):
+    peers: Shard
+
+    @cached_property
+    def graph_for_user(self) -> Graph:
+        pairs = torch.from_numpy(self.peers.to_global(self.graph._edges.pairs.numpy()))
+        return Graph._of(Edges(pairs, int(self.peers.bounds[-1])), pairs, self.graph._weight)
+
+
+def solve(
+    y: Array,
+    edge_index: Any,
+    edge_weight: Array = None,
+    mask: Array = None,
+    *,
+    group: dist.ProcessGroup | None = None,
+    lam: float = 0.0,
+    node_weight: Array = None,
+    penalty: str = "l1",
+    method: str = "restarted",
+    tol: float = 1e-4,
+    max_iter: int | None = None,
+    init: Solution | Array = None,
+    callback: Callable[[Solution], bool | None] | None = None,
+    progress: bool | None = None,
+    backend: str = "auto",
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 600.0,
+) -> Solution:
+    """Solve the union of the ranks' parts, as :func:`torch_slp.solve` would. All ranks call it.
+
+    Each rank owns a block of consecutive nodes. The blocks follow in rank order, and may have any
+    sizes. The options that are not listed here are those of :func:`torch_slp.solve`, and must be
+    the same on all ranks. Bad input on one rank raises the same error on all.
+
+    Args:
+        y: The labels of this rank's block. ``mask``, ``node_weight`` and ``init`` cover the same
+            nodes, and indices in ``mask`` count from the start of the block.
+        edge_index: Any share of the edges, in global node numbers. The shares are joined as one
+            list, so an edge that two ranks list in the same direction counts twice.
+        group: The process group; the default one if ``None``. Its timeout bounds the wait for a
+            rank that has died.
+        callback: Any rank's callback can stop the solve for all.
+        checkpoint: A folder in which to save the state, and from which to resume if it holds one.
+        checkpoint_every: The seconds between saves. The final state is saved too.
+
+    Returns:
+        ``x``, ``labels`` and ``reachable`` of this rank's nodes, with the global objective, bound
+        and gap. ``graph`` and ``dual`` hold the edges that touch those nodes, in global numbers.
+    """
+    shard = Shard(group)
+    with shard.agreement():
+        refuse_pair(y, "y")
+        size = len(y)
+    bounds = np.cumsum([0, *shard.gather(size)])
+    with shard.agreement():
+        labels = read_labels(y, mask, node_weight, first_node=int(bounds[shard.rank]))
+        listing = _read_share(edge_index, edge_weight, int(bounds[-1]))
+        device = device_of(labels, listing.device)
+        settings = (lam, penalty, method, tol, max_iter, callback, progress, backend)
+        options = read_options(device, *settings)
+        interval = non_negative(checkpoint_every, "checkpoint_every")
+        folder = None if checkpoint is None else Path(checkpoint)
+    shared = {n: getattr(options, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
+    shared |= {"backend": "fused" if options.fused else "torch"}
+    shared |= {"use of init": init is not None, "use of checkpoint": folder is not None}
+    _require_same(shard.gather(shared))
+    # A rank without nodes may pass any empty array.
+    form = {"kind of y": labels.kind, "columns": labels.values.shape[1], "dtype": labels.dtype}
+    forms = shard.gather(form if size else None)
+    _require_same(forms)
+    if not size and any(forms):
+        kind, columns, dtype = next(filter(None, forms)).values()
+        empty = np.empty((0, columns), bool)
+        labels = labels._replace(kind=kind, values=empty, observed=empty, dtype=dtype)
+        labels = labels._replace(flat=labels.flat and columns == 1)
+
+    task = _SharedTask(labels, shard.distribute(listing, bounds), options, device, shard)
+    if folder is None:
+        return converge(begin(task, init))
+    checkpoints = Checkpoints(folder, interval, task)
+    running = checkpoints.load() or begin(task, init)
+    solution = converge(running, checkpoints.save_if_due)
+    checkpoints.save(running)
+    return solution
+
+
+def _read_share(edge_index: Any, edge_weight: Array, num_nodes: int) -> Listing:
+    if isinstance(edge_index, Graph):
+        graph = as_graph(edge_index, edge_weight, None)
+        edge_index, edge_weight = graph._pairs, graph._weight
+    return read_listing(edge_index, edge_weight, num_nodes, max_nodes=2**62)
+
+
+def _require_same(settings: list[dict[str, Any] | None]) -> None:
+    given = [(rank, values) for rank, values in enumerate(settings) if values is not None]
+    for rank, values in given[1:]:
+        for name, expected in given[0][1].items():
+            if values[name] != expected:
+                raise ValueError(
+                    f"expected the same {name} on all ranks, got {expected} on rank "
+                    f"{given[0][0]} and {values[name]} on rank {rank}"
+                )
