@@ -1,0 +1,100 @@
+"""The scripts in `examples/` and the code in the docs run, with no download."""
+
+import os
+import re
+import runpy
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from torch_slp._cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    p
+    for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in p.read_text("utf-8")
+]
+
+pytestmark = pytest.mark.filterwarnings("ignore:Sparse", "ignore:the optimum has collapsed")
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(command):
+        name, *flags = command.split()
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    yield run
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("command", "pattern", "least"),
+    [
+        ("demo.py", r"classify +accuracy ([\d.]+)%", 90),
+        ("solve_cora.py --dataset Karate --output k.png", r"(?s).*accuracy ([\d.]+)%", 70),
+        ("node_classification.py --dataset Karate --epochs 30", r"test accuracy ([\d.]+)%", 50),
+        ("mini_batches.py --epochs 3 --seed 1 --device cpu", r"accuracy ([\d.]+)%", 70),
+        ("denoising.py --dataset Steps --epochs 1 --root here", r"denoised ([\d.]+) dB", 27),
+        ("communities.py", r"Total variation: (\d+) of 34", 33),
+    ],
+)
+def test_examples_reach_their_accuracy(example, command, pattern, least):
+    assert float(re.search(pattern, example(command))[1]) >= least
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("bounds", "error 0.001143 after 10000 iterations, bound 0.002245"),
+        ("change_points", "changes before [1899]"),
+        ("segmentation", "l1: Solution(converged"),
+    ],
+)
+def test_examples_draw(example, name, expected):
+    assert expected in example(f"{name}.py")
+    assert plt.imread(f"{name}.png").std() > 0.05
+
+
+def test_the_distributed_example(tmp_path):
+    clean = np.kron(np.eye(2), np.ones((20, 30)))
+    np.save(tmp_path / "noisy.npy", np.random.default_rng(0).normal(clean, 0.2).astype(np.float32))
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--rdzv-backend=c10d"]
+    torchrun += ["--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    script = [ROOT / "examples" / "distributed_denoising.py", "noisy.npy"]
+    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    subprocess.run(
+        [sys.executable, *torchrun, *script], cwd=tmp_path, env=env, check=True, timeout=200
+    )
+    denoised = np.vstack([np.load(tmp_path / f"denoised-{rank}.npy") for rank in range(2)])
+    assert np.abs(denoised - clean).mean() < 0.04
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_in_the_docs_runs(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+    assert blocks
+    exec(compile("\n".join(blocks), page.name, "exec"), {})
+
+
+def test_the_session_in_the_commands_page(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    session = re.search(
+        r"```console\n(.*?)```", (ROOT / "docs/command.md").read_text("utf-8"), re.S
+    )
+    *files, (command, expected) = re.findall(r"\$ (.*)\n([^$]*)", session[1])
+    for cat, content in files:
+        Path(cat.split()[1]).write_text(content)
+    assert main(shlex.split(command)[1:]) == 0
+    assert capsys.readouterr().out == expected
