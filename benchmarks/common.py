@@ -54,13 +54,13 @@ def speed_graph(root: Path, name: str) -> tuple[torch.Tensor, int, int]:
     return data.edge_index, data.num_nodes, int(data.y.max()) + 1
 
 
-def seconds(function: Callable[[], Any], budget: float = 1.5) -> float:
+def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
     """The median time of calls that fill `budget` seconds, after a first that is dropped.
 
-    A first call of over five seconds is repeated only once.
+    A first call of over two seconds is repeated only once.
     """
     times = []
-    while sum(times[1:]) < budget or len(times) < (2 if times[0] > 5 else 4):
+    while sum(times[1:]) < budget or len(times) < (2 if times[0] > 2 else 4):
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)

@@ -24,7 +24,7 @@ from torch_geometric.nn import LabelPropagation
 from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_undirected
 
-from torch_slp import Graph, classify, solve
+from torch_slp import Graph, classify
 from torch_slp.sklearn import SLPClassifier
 
 COUNTS = (1, 5, 20)
@@ -81,7 +81,6 @@ METHODS: dict[str, tuple[Method, list[dict[str, Any]]]] = {
     "classify": (ours, [{}]),
     "classify, no TV step": (ours, [{"lam": 0}]),
     "classify, squared rounds": (ours, [{"penalty": "squared"}]),
-    "solve": (lambda data, mask: solve(data.y, data.graph, mask=mask, tol=1e-3).labels, [{}]),
     "PyG LabelPropagation": (
         pyg,
         [{"layers": k, "alpha": a} for k in (20, 50, 100) for a in (0.9, 0.97, 0.99)],
@@ -102,7 +101,7 @@ METHODS: dict[str, tuple[Method, list[dict[str, Any]]]] = {
 }
 INFORMED = {
     "classify": (ours, [{"informed": True}]),
-    "Poisson MBO": (graph_learning("poisson_mbo"), [{}, {"T": 5}, {"T": 10, "Ns": 20}]),
+    "Poisson MBO": (graph_learning("poisson_mbo"), [{}, {"T": 5}]),
 }
 
 

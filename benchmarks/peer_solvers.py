@@ -13,10 +13,10 @@ import scipy.sparse
 
 from torch_slp import Graph
 
-HIGHS_SETTINGS = [(form, solver) for form in ("flow", "primal") for solver in ("simplex", "ipm")]
-HIGHS_SETTINGS += [("flow", "pdlp")]
-CVXPY_SETTINGS = [("CLARABEL", 1e-4), ("CLARABEL", 1e-5)]
-CVXPY_SETTINGS += [(name, eps) for name in ("OSQP", "SCS") for eps in (1e-3, 1e-4, 1e-5, 1e-6)]
+HIGHS_SETTINGS = [("flow", "ipm"), ("primal", "simplex"), ("flow", "simplex"), ("flow", "pdlp")]
+HIGHS_SETTINGS += [("primal", "ipm")]
+CVXPY_SETTINGS = [("CLARABEL", 1e-4)]
+CVXPY_SETTINGS += [(name, eps) for name in ("OSQP", "SCS") for eps in (1e-3, 1e-4, 1e-5)]
 
 
 def incidence(graph: Graph) -> scipy.sparse.csc_array:

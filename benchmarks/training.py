@@ -21,6 +21,7 @@ from torch_geometric.utils import to_torch_csr_tensor
 from torch_slp import Graph, SLPLayer
 
 GRAPHS = ("Cora", "PubMed", "block model")
+PARTS = ("time", "memory")
 VARIANTS = {
     "fused": ("fused", False, False),
     "torch": ("torch", False, False),
@@ -57,6 +58,7 @@ def times(root: Path, name: str) -> dict[str, float]:
         "CSR": to_torch_csr_tensor(edge_index, None, len(x)),
     }
     steps = {variant: ours(variant, 10, x, graph) for variant in list(VARIANTS)[:3]}
+    steps["fused, fixed weights"] = step(SLPLayer(10, lam=3.0), x, graph, graph.edge_weight)
     steps |= {f"APPNP, {key}": step(APPNP(10, 0.1, cached=True), x, forms[key]) for key in forms}
     return {key: 1e3 * seconds(function) for key, function in steps.items()}
 
@@ -71,26 +73,43 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--peak", nargs=2, help="only the peak MB of a graph and a variant")
     arguments.add_argument("--graphs", nargs="+", default=GRAPHS, choices=GRAPHS)
+    arguments.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     args = arguments.parse_args()
     warnings.filterwarnings("ignore", "Sparse")
     if args.peak:
         return peak(args.root, *args.peak)
     print_machine()
-    results = [times(args.root, name) for name in args.graphs]
-    rows = [[key, *(r[key] for r in results)] for key in results[0]]
-    best = [min(v for key, v in r.items() if "APPNP" in key) / r["fused"] for r in results]
-    rows += [[f"{k} / fused", *(r[k] / r["fused"] for r in results)] for k in list(VARIANTS)[1:3]]
-    print_table(["ms, K = 10", *args.graphs], [*rows, ["best APPNP / fused", *best]])
+    if "time" in args.parts:
+        compare_times(args.root, args.graphs)
+    if "memory" in args.parts:
+        compare_peaks(args.root, args.graphs)
 
+
+def compare_times(root: Path, graphs: list[str]) -> None:
+    results = [times(root, name) for name in graphs]
+    rows = [[key, *(r[key] for r in results)] for key in results[0]]
+    for r in results:
+        r["best APPNP"] = min(value for key, value in r.items() if "APPNP" in key)
+    for above, below in (
+        ("torch", "fused"),
+        ("best APPNP", "fused"),
+        ("fused, weight gradients", "fused, fixed weights"),
+        ("fused, weight gradients", "fused"),
+    ):
+        rows.append([f"{above} / {below}", *(r[above] / r[below] for r in results)])
+    print_table(["ms, K = 10", *graphs], rows)
+
+
+def compare_peaks(root: Path, graphs: list[str]) -> None:
     peaks = {
-        variant: [in_new_process("--root", args.root, "--peak", g, variant)[0] for g in args.graphs]
+        variant: [in_new_process("--root", root, "--peak", g, variant)[0] for g in graphs]
         for variant in VARIANTS
     }
     rows = [[variant, *values] for variant, values in peaks.items()]
     for suffix in ("", ", weight gradients"):
         pairs = zip(peaks["fused" + suffix], peaks["torch" + suffix], strict=True)
         rows.append([f"fused / torch{suffix}", *(a / b for a, b in pairs)])
-    print_table(["peak MB, K = 50", *args.graphs], rows)
+    print_table(["peak MB, K = 50", *graphs], rows)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ joined_officer = np.array([side == "Officer" for _, side in club.nodes(data="clu
 y = np.full(len(club), np.nan)
 y[0], y[33] = 0, 1
 
-figure, axes = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 titles = {"l1": "Total variation", "squared": "Ordinary propagation"}
 for ax, (penalty, title) in zip(axes, titles.items(), strict=True):
     result = solve(y, graph, penalty=penalty)

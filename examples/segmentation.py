@@ -14,8 +14,8 @@ args = parser.parse_args()
 
 photo = transform.downscale_local_mean(data.camera() / 255, 2)
 strokes = np.full(photo.shape, -1)
-strokes[70:220, 38:42] = strokes[42:46, 95:120] = strokes[98:102, 40:110] = 1
-strokes[12:16, 20:240] = strokes[20:240, 225:229] = 0
+strokes[85:220, 38:42] = strokes[42:46, 95:120] = strokes[98:102, 40:110] = 1
+strokes[12:16, 20:240] = strokes[20:240, 225:229] = strokes[185:245, 100:104] = 0
 
 grid = Graph.grid(*photo.shape)
 i, j = grid.edge_index.numpy()

@@ -149,6 +149,10 @@ def test_nodes_outside_the_graph_or_out_of_reach(run):
     assert "2 nodes have no path" in err
 
 
+def test_accents_match_in_either_unicode_form(run):
+    assert "Zoë,blue,1,true,true" in run(EDGES, "a,red\nZoe\u0308,blue\nd,blue\n")[1]
+
+
 def test_formulas_become_text(run):
     files = ("s,=1+1\n=1+1,@a\n@a,-5\n-5,+b\n", "s,-x\n")
     out = run(*files)[1]
@@ -196,6 +200,8 @@ def test_names_that_start_like_comments(run):
         (EDGES, "a,1\nb,2\nd,2.x\n", "labels:3: the labels mix numbers and text"),
         (EDGES, "node,label\n", "labels: expected at least one label"),
         ("", LABELS, "edges: expected rows"),
+        (b"\xff" + EDGES.encode(), LABELS, "edges:1: byte 0xff"),
+        (EDGES + "d,\0,1\n", LABELS, "edges:5: expected text, got a zero byte"),
         (b"PK\x03\x04", LABELS, "save it as CSV"),
         (EDGES.encode() + b"\xff,a,1\n", LABELS, "edges:5: byte 0xff"),
         (gzip.compress(EDGES.encode())[:-9], LABELS, "cut short"),

@@ -277,6 +277,14 @@ def test_a_progress_bar_only_on_request(capsys):
     assert "it/s" in capsys.readouterr().err
 
 
+def test_classes_that_keep_only_the_neighbours_of_their_labels_warn():
+    # A clique of 20, and 4 labels that each hang on it and hold one leaf.
+    clique, hubs = np.stack(np.triu_indices(20, 1)), np.arange(20, 24)
+    edges = np.hstack([clique, [hubs, hubs - 10], [hubs, hubs + 4]])
+    with pytest.warns(UserWarning, match="collapsed: 83%"):
+        solve(np.r_[0, [-1] * 19, 1, 2, 3, 4, [-1] * 4], edges)
+
+
 def test_a_collapsed_optimum_warns_and_a_sound_one_does_not():
     y = np.full(400, -1)
     y[[105, 110, 290]] = 0, 0, 1

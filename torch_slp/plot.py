@@ -101,7 +101,8 @@ def solution(
     ax.scatter(x, y, area, colours, linewidths=0, zorder=3, gid="nodes", rasterized=size > 5000)
     ring = float(np.clip(5000 / given.sum(), area, max(2 * area, 45)))
     style = {"edgecolors": "black", "linewidths": min(ring / 40, 1.4), "zorder": 4}
-    ax.scatter(x[given], y[given], ring, colours[given], gid="given", **style)
+    ax.scatter(x[given], y[given], 1.3 * ring, "white", gid="given", **style)
+    ax.scatter(x[given], y[given], 0.6 * ring, colours[given], linewidths=0, zorder=5)
     ax.set_aspect("equal")
     ax.set_axis_off()
     if legend:

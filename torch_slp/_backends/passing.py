@@ -48,15 +48,16 @@ class Incidence:
         self.to_nodes = self.to_edges.flip(0)
         ones = torch.ones(self.num_edges, dtype=like.dtype, device=like.device)
         self.signs = torch.cat([ones, -ones])
-        self.entries = self.signs if weight is None else torch.cat([weight, -weight])
+        self.weight = None if weight is None else weight.unsqueeze(-1)
 
     def differences(self, x: Tensor) -> Tensor:
         """xᵢ − xⱼ on each edge: Dx without the weights."""
         return self.module.multiply(self.to_edges, self.signs, x, self.num_edges)
 
     def divergence(self, y: Tensor) -> Tensor:
-        """Dᵀy."""
-        return self.module.multiply(self.to_nodes, self.entries, y, self.num_nodes)
+        """Dᵀy. Weighting y before it is sent to both ends halves what autograd keeps."""
+        flow = y if self.weight is None else self.weight * y
+        return self.module.multiply(self.to_nodes, self.signs, flow, self.num_nodes)
 
 
 def iterate(

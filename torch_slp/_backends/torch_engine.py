@@ -28,13 +28,13 @@ class _SharedIncidence(passing.Incidence):
             node, edge = self.to_edges
             remote = place[node] >= 0
             self.remote = torch.stack([place[node[remote]], edge[remote]]), self.signs[remote]
-            self.to_edges, self.signs = self.to_edges[:, ~remote], self.signs[~remote]
+            self.local = self.to_edges[:, ~remote], self.signs[~remote]
 
     def differences(self, x: Tensor) -> Tensor:
         if not len(self.ghosts):
             return super().differences(x)
         arrival = self.peers.exchange(x[self.sent])
-        local = super().differences(x)
+        local = self.module.multiply(*self.local, x, self.num_edges)
         return local + self.module.multiply(*self.remote, arrival(), self.num_edges)
 
 

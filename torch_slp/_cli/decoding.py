@@ -70,15 +70,18 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     name = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if name is None and b"\0" in data[:200]:
         even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-        name = "utf-16-le" if odd > 4 * even else "utf-16-be" if even > 4 * odd else None
+        if abs(odd - even) > len(data[:200]) / 10:
+            name = "utf-16-le" if odd > even else "utf-16-be"
     if name is None:
         try:
             return data.decode()
-        except UnicodeDecodeError as error:
+        except UnicodeDecodeError:
             declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w-]+)", data)
             name = encoding or (declared[1].decode() if declared else None)
-            if name is None and not data[: error.start].isascii():
-                name = "utf-8"  # It began as UTF-8, so it is damaged and not another encoding.
+            valid = data.decode(errors="ignore")
+            size = len(valid.encode())
+            if name is None and size - len(valid) >= len(data) - size:
+                name = "utf-8"  # Most of it is valid, so it is damaged and not another encoding.
     try:
         text = data.decode(name or "cp1252")
     except LookupError:

@@ -33,6 +33,7 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
     table.require_names(nodes)
     table.require_single_lines(cells)
     _refuse_captions(table, args, cells)
+    nodes = _respell(nodes, graph.names)
     extra = pc.unique(nodes.filter(pc.invert(pc.is_in(nodes, graph.names))))
     names = pa.concat_arrays([graph.names, extra])
     table.check_comments(names)
@@ -70,6 +71,15 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
         )
         say("warning", f"{count} in no edge, such as {quote(names[strangers[0]].as_py())}")
     return NamedLabels(names, y, classes)
+
+
+def _respell(nodes: pa.ChunkedArray, names: pa.Array) -> pa.ChunkedArray:
+    """Match an ë to the graph's, whether it was saved as one character or as two."""
+    unknown = pc.invert(pc.is_in(nodes, names))
+    if pc.all(pc.string_is_ascii(nodes.filter(unknown)), min_count=0).as_py():
+        return nodes
+    twin = pc.index_in(pc.utf8_normalize(nodes, "NFD"), pc.utf8_normalize(names, "NFD"))
+    return pc.if_else(unknown, pc.coalesce(names.take(twin), nodes), nodes)
 
 
 def _open(args: argparse.Namespace, names: pa.Array) -> Table:

@@ -260,9 +260,12 @@ class Table:
         if (self.delimiter == " " and has["\t"]) or (has['"'] and self.data.count(b'"', start) % 2):
             return None
         names = [str(i) for i in range(self.width)]
+        # Arrow's threads may let go of the buffer after Python has exited, so Arrow must own it.
+        body = pa.allocate_buffer(len(self.data) - start)
+        memoryview(body).cast("B")[:] = memoryview(self.data)[start:]
         try:
             table = pyarrow.csv.read_csv(
-                pa.py_buffer(self.data).slice(start),
+                body,
                 pyarrow.csv.ReadOptions(column_names=names, block_size=2**22),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=has['"']),
                 pyarrow.csv.ConvertOptions(

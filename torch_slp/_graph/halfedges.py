@@ -22,10 +22,13 @@ _MAX_CHUNKS = 128
 BOUNDARY, INTERIOR, GHOST = range(3)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, clear: bool = True) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector straddles two.
+
+    Without `clear` they are left unset, for arrays that a kernel writes before it reads them.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 64, np.uint8)
+    buffer = (np.zeros if clear else np.empty)(size + 64, np.uint8)
     return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % 64)
 
 
@@ -57,7 +60,7 @@ class HalfEdges:
         self.num_rows = max(ends[-1], 1) * rows
         self.starts = np.concatenate([[0], *lengths[:GHOST]]).cumsum(dtype=np.int64)
         self.num_slots = int(self.starts[-1])
-        self.neighbours = aligned_zeros((self.num_slots, rows), np.int32)
+        self.neighbours = aligned_zeros((self.num_slots, rows), np.int32, clear=False)
         # The first neighbour of a slot whose neighbours are consecutive rows, else -1. On grids
         # and chains most slots are, and one plain load then replaces a gather.
         self.runs = np.empty(self.num_slots, np.int32)
@@ -86,7 +89,7 @@ class HalfEdges:
         self, values: np.ndarray, width: int, dtype: DTypeLike, fill: float = 0
     ) -> np.ndarray:
         """[N] or [N, C] in node order, as [num_rows, width]."""
-        packed = aligned_zeros((self.num_rows, width), dtype)
+        packed = aligned_zeros((self.num_rows, width), dtype, clear=not fill)
         if fill:
             packed[:] = fill
         values = values[:, None] if values.ndim == 1 else values

@@ -11,9 +11,9 @@ from .._arguments import warn
 from .solution import Solution
 from .task import Task
 
-# An optimum has collapsed if all classes but one hold less than this part of the share of the
-# nodes that their labels suggest.
-_COLLAPSED = 0.1
+# An optimum has collapsed if all classes but one hold less than the first part of the share of
+# the nodes that their labels suggest, or less than the second and only a few nodes for each label.
+_COLLAPSED, _SHRUNK, _FEW = 0.1, 0.35, 5
 
 
 @contextmanager
@@ -70,7 +70,8 @@ def warn_collapse(task: Task, solution: Solution) -> None:
         return
     elsewhere = 1 - predicted[top] / predicted.sum()
     others = labelled.sum() - labelled[top]
-    if elsewhere < _COLLAPSED * others / labelled.sum():
+    few = elsewhere * predicted.sum() <= _FEW * others
+    if elsewhere < (_SHRUNK if few else _COLLAPSED) * others / labelled.sum():
         warn(
             f"the optimum has collapsed: {1 - elsewhere:.0%} of the unlabelled nodes got class "
             f"{task.classes[top]}, because with few labels the cheapest cut runs right around "

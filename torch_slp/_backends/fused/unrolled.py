@@ -87,7 +87,7 @@ class Unrolled:
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
         """The output, and the tape for `backward` if it is to be recorded."""
-        tape = aligned_zeros((self.tape_size if record else 0,), np.uint8)
+        tape = aligned_zeros((self.tape_size if record else 0,), np.uint8, clear=False)
         outputs = []
         for block in self.blocks:
             unused = no_gradients(self.dtype)
@@ -111,7 +111,8 @@ class Unrolled:
             layout, seeds = block.layout, block.pack(seed)
             nodes = aligned_zeros((4, *seeds.shape), self.dtype)
             dual = layout.zero_edges(block.lanes.width, self.dtype)
-            adjoints = aligned_zeros((self.num_iters * coefficients, *seeds.shape), self.dtype)
+            kept = (self.num_iters * coefficients, *seeds.shape)
+            adjoints = aligned_zeros(kept, self.dtype, clear=False)
             state = (nodes[0], nodes[1], dual)
             arrays = (
                 block.lanes,
