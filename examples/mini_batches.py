@@ -3,21 +3,25 @@
 import options
 import torch
 import torch.nn.functional as F
-from torch_geometric.datasets import GNNBenchmarkDataset, StochasticBlockModelDataset
+from torch_geometric.data import Data
+from torch_geometric.datasets import GNNBenchmarkDataset
 from torch_geometric.loader import DataLoader
+from torch_geometric.utils import stochastic_blockmodel_graph
 from tqdm import trange
 
 from torch_slp.models import SLPNet
 
 args = options.parse(__doc__, ["BlockModels", "CLUSTER", "PATTERN"], epochs=20)
-if args.dataset == "BlockModels":
-    chances = 0.01 + 0.2 * torch.eye(3)
-    features = {"num_channels": 8, "class_sep": 0.5, "n_clusters_per_class": 1, "n_informative": 2}
-    graphs = StochasticBlockModelDataset(
-        f"{args.root}/BlockModels", [30] * 3, chances, 120, random_state=0, **features
-    )
-    # PyG draws the same features for every graph, so each gets noise of its own.
-    graphs = [graph.update({"x": graph.x + torch.randn_like(graph.x)}) for graph in graphs]
+if args.dataset == "BlockModels":  # three communities, and features that hint at each node's
+    y, chances = torch.arange(90) // 30, 0.01 + 0.2 * torch.eye(3)
+    graphs = [
+        Data(
+            torch.eye(3)[y] + torch.randn(90, 3),
+            stochastic_blockmodel_graph([30] * 3, chances),
+            y=y,
+        )
+        for _ in range(120)
+    ]
     training, test = graphs[:100], graphs[100:]
 else:
     training, test = (GNNBenchmarkDataset(args.root, args.dataset, s) for s in ("train", "test"))

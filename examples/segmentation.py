@@ -27,7 +27,7 @@ axes[0].imshow(np.ma.masked_less(strokes, 0), cmap="cool", interpolation="neares
 for ax, penalty in zip(axes[1:], ("l1", "squared"), strict=True):
     result = solve(strokes.ravel(), grid, alike, penalty=penalty)
     print(f"{penalty}: {result}")
-    score = result.x[:, 1].reshape(photo.shape)
+    score = result.x[:, 1].reshape(photo.shape).numpy()
     ax.imshow(photo, cmap="gray")
     ax.imshow(score, cmap="cool", alpha=0.55, vmin=0, vmax=1)
     ax.contour(score, [0.5], colors="yellow", linewidths=0.8)

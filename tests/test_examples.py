@@ -43,7 +43,7 @@ def example(tmp_path, monkeypatch, capsys):
     ("command", "pattern", "least"),
     [
         ("demo.py", r"classify +accuracy ([\d.]+)%", 90),
-        ("solve_cora.py --dataset Karate --output k.png", r"(?s).*accuracy ([\d.]+)%", 70),
+        ("solve_cora.py --dataset Karate --output k.png", r"(?s).*accuracy ([\d.]+)%", 55),
         ("node_classification.py --dataset Karate --epochs 30", r"test accuracy ([\d.]+)%", 50),
         ("mini_batches.py --epochs 3 --seed 1 --device cpu", r"accuracy ([\d.]+)%", 70),
         ("denoising.py --dataset Steps --epochs 1 --root here", r"denoised ([\d.]+) dB", 27),

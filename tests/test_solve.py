@@ -59,6 +59,13 @@ def test_the_path_does_not_depend_on_units(penalty, lam, backend):
         assert_close((other.x - offset) / scale, plain.x, 1e-6)
 
 
+@pytest.mark.parametrize("tiny", [1e-30, 3e-38, 1e-44])
+def test_an_outlier_whose_weights_nearly_underflow(tiny, backend):
+    y, weights = np.float32([0, NAN, NAN, 255, NAN]), np.float32([2, 1, 2, tiny])
+    solution = solve(y, Graph.chain(5), weights, backend=backend)
+    assert (solution.x[:4].tolist(), solution.objective) == ([0, 0, 255, 255], 255)
+
+
 def test_trivial_graphs(backend):
     none = torch.empty(2, 0, dtype=torch.long)
     for y, edges, optimum in (([3.0], none, 0), ([1.0, 2], none, 0), ([0.0, 1, 3, 2], P4_EDGES, 4)):
@@ -163,6 +170,11 @@ def test_bad_arguments(changes, error, message):
 def test_too_many_classes_are_refused():
     with pytest.raises(MemoryError, match=r"1,000,000 classes needs about .* GB.*as floats"):
         solve(np.arange(10**6), [[0], [1]])
+
+
+def test_a_signal_that_cannot_fit_is_refused():
+    with pytest.raises(MemoryError, match="needs about 40,000.0 GB"):
+        solve(np.broadcast_to(1.0, (10**6, 10**6)), P4_EDGES)
 
 
 def test_no_input_is_changed_and_strides_do_not_matter(backend):

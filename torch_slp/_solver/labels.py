@@ -15,6 +15,7 @@ from .._arguments import (
     first,
     refuse_pair,
 )
+from .._memory import require_memory
 
 
 class Labels(NamedTuple):
@@ -34,6 +35,7 @@ def read_labels(y: Array, mask: Array, node_weight: Array, first_node: int = 0) 
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
         raise ValueError(f"expected y of shape [N] or [N, C], got {describe(array)}")
     values = array[:, None] if array.ndim == 1 else array
+    require_memory(40.0 * values.size, f"Solving for y of shape {list(array.shape)}, edges aside,")
     is_signal = array.dtype.kind == "f"
     kind = "signal" if is_signal else "classes" if values.shape[1] == 1 else "flags"
 

@@ -54,7 +54,8 @@ def _stalled(method: Method) -> bool:
     return (
         method.task.options.tol > 0
         and method.iterations > 2 * method.milestone_at + 1000
-        and method.gap * method.objective.sum() <= 100 * method.task.rounding_noise()
+        and method.gap < 0.1  # Above that, labels may simply still be on their way.
+        and method.gap * method.objective.sum() <= 10 * method.task.rounding_noise()
     )
 
 

@@ -1,8 +1,8 @@
 """The two methods. Each advances its engines and, at a check, updates the best point and bound.
 
-`Restarted` is reflected Halpern iteration with adaptive restarts and primal weights (Lu and Yang,
-arXiv 2407.16144; arXiv 2509.23903). Unlike there, each independent channel has a primal weight
-and a restart schedule of its own.
+`Restarted` is reflected Halpern iteration with adaptive restarts and primal weights (arXiv
+2407.16144 and 2509.23903). Here each independent channel has a primal weight and a restart
+schedule of its own.
 """
 
 from typing import Any

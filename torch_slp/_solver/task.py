@@ -73,22 +73,22 @@ class Task:
                 targets - self.shift.take(component, 0),
             )
 
-        weight, weight_unit = self._scaled(weight, pairs.shape[1])
-        degree = degrees(pairs, weight, size)
-        self.total_weight = float(peers.sum(degree[peers.owned].sum())) / 2
-        self.free_degree = peers.sum(_free_degree(targets[peers.owned], degree[peers.owned]))
-        connected = degree > np.finfo(dtype).tiny
-        inverse_degree = np.divide(1, degree, out=degree, where=connected).astype(dtype) * connected
-        self.unit = weight_unit * (options.lam or 1.0) * (2 if self.mirrored else 1)
-        softness = self._softness(size, options.lam * weight_unit)
-        tables = (inverse_degree, targets, softness, component, low, high)
-        self.problem = Problem(graph._edges, weight, *tables, options.penalty, device, peers)
         extremes = np.maximum(abs(low), abs(high))
         if self.shift is not None:
             extremes = extremes + abs(self.shift)
         self.magnitude = peers.max(np.where(high > low, extremes, 0).max(axis=0, initial=0))
         self.span = peers.max((high.astype(np.float64) - low).max(axis=0, initial=0))
         self._check_range(dtype)
+
+        weight, weight_unit = self._scaled(weight, pairs.shape[1])
+        degree = degrees(pairs, weight, size)
+        self.total_weight = float(peers.sum(degree[peers.owned].sum())) / 2
+        self.free_degree = peers.sum(_free_degree(targets[peers.owned], degree[peers.owned]))
+        inverse_degree = self._inverse(degree, dtype)
+        self.unit = weight_unit * (options.lam or 1.0) * (2 if self.mirrored else 1)
+        softness = self._softness(size, options.lam * weight_unit)
+        tables = (inverse_degree, targets, softness, component, low, high)
+        self.problem = Problem(graph._edges, weight, *tables, options.penalty, device, peers)
 
     def _require_memory(self, num_edges: int, dtype: np.dtype) -> None:
         size, channels, remedy = self.graph.num_nodes, self.labels.values.shape[1], ""
@@ -141,6 +141,11 @@ class Task:
             return weight, 1.0
         return np.ldexp(np.ones(count) if weight is None else weight, -exponent), 2.0**exponent
 
+    def _inverse(self, degree: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """1/d, kept so small that no step overflows. A shorter step is always safe."""
+        least = 1e7 * max(self.span.max(), 1) / float(np.finfo(dtype).max)
+        return ((degree > 0) / np.maximum(degree, least)).astype(dtype)
+
     def _softness(self, size: int, lam: float) -> np.ndarray:
         node_weight = self.labels.node_weight
         if node_weight is None or lam == 0:
@@ -151,7 +156,7 @@ class Task:
 
     def _check_range(self, dtype: np.dtype) -> None:
         """Steps hold the span and its inverse, and the sums its square."""
-        limit = 1e30 if dtype == np.float32 else 1e140
+        limit = 1e20 if dtype == np.float32 else 1e140
         spans = self.span[self.span > 0]
         if len(spans) and not 1 / limit <= spans.min() <= spans.max() <= limit:
             came = spans.max() if spans.max() > limit else spans.min()
