@@ -18,7 +18,7 @@ from denoising import SHAPES, Denoiser, Signals, psnr, train
 
 # The starting value of the learned lam, and the iterations.
 SETTINGS = {
-    "l1": [(5.0, 80), (15.0, 80), (10.0, 160)],
+    "l1": [(20.0, 80), (60.0, 80), (40.0, 160)],
     "squared": [(30.0, 80), (300.0, 80), (100.0, 160)],
 }
 

@@ -16,6 +16,7 @@ from tqdm import trange
 from torch_slp import Graph, SLPLayer
 
 NOISE = 0.1
+GAIN = 40  # The layer converges fastest when the noise is a few units large.
 SHAPES = {"Shapes": (96, 96), "Steps": (1, 512)}
 SPLITS = {"train": 64, "validation": 16, "test": 32}
 
@@ -65,11 +66,11 @@ class Denoiser(torch.nn.Module):
         )
 
     def forward(self, batch: Batch) -> Tensor:
-        x = (batch.x - 0.5) / NOISE  # The layer's steps suit differences of about 1.
-        logits = self.network(x.view(-1, 1, *self.shape) / 3).permute(0, 2, 3, 1).flatten()
+        x = (batch.x - 0.5) * GAIN
+        logits = self.network(x.view(-1, 1, *self.shape) / 12).permute(0, 2, 3, 1).flatten()
         i, j = batch.edge_index
         weight = logits.index_select(0, 2 * i + (j > i + 1)).sigmoid()
-        return 0.5 + NOISE * self.layer(x, batch.edge_index, weight)
+        return 0.5 + self.layer(x, batch.edge_index, weight) / GAIN
 
 
 def psnr(estimate: Tensor, batch: Batch) -> float:
@@ -98,7 +99,7 @@ def train(
 
 def main() -> None:
     args = options.parse(__doc__, list(SHAPES), epochs=10, squared="use the squared penalty")
-    penalty, lam = ("squared", 100.0) if args.squared else ("l1", 10.0)
+    penalty, lam = ("squared", 100.0) if args.squared else ("l1", 40.0)
     model = Denoiser(SHAPES[args.dataset], penalty, lam).to(args.device)
     train(model, Signals(args.root, args.dataset, "train"), args.epochs, args.device)
     test = Batch.from_data_list(Signals(args.root, args.dataset, "test")).to(args.device)
