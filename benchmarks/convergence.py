@@ -72,7 +72,7 @@ def iterations(cases: dict[str, Problem]) -> None:
 def fastest(
     run: Callable[..., tuple[float, float]], settings: Iterable[Any], optimum: float
 ) -> tuple[float, Any]:
-    best = (240.0, "none within 240 s")
+    best = (90.0, "none within 90 s")
     for setting in settings:
         elapsed, objective = run(*setting, best[0])
         if elapsed < best[0] and abs(objective - optimum) <= 1e-4 * optimum:

@@ -24,13 +24,13 @@ def main() -> None:
         # Its objective is half of ours.
         arguments = (y.astype(dtype), 1.0, first_edge, j.astype(np.uint32), lam / 2)
         times = []
-        for _ in range(3):
+        for _ in range(2):
             start = time.perf_counter()
             component, values = cp_d1_ql1b(*arguments, cp_it_max=50, verbose=0, **settings)
             times.append(time.perf_counter() - start)
         x = values[component].astype(float).ravel()
         objective = np.square(x - y).sum() + lam * np.abs(x[i] - x[j]).sum()
-        results.append([float(np.median(times)), objective, f"{np.dtype(dtype)}, {settings}"])
+        results.append([min(times), objective, f"{np.dtype(dtype)}, {settings}"])
     print(json.dumps(results))
 
 

@@ -64,6 +64,8 @@ def times(root: Path, name: str) -> dict[str, float]:
 
 
 def peak(root: Path, name: str, variant: str) -> None:
+    if (name, variant) == ("block model", "torch, checkpoint"):  # It would take many minutes.
+        return print("nan")
     x, _, graph = load(root, name)
     ours(variant, 1, x, graph)()
     print(peak_bytes(ours(variant, 50, x, graph)) / 1e6)
