@@ -161,7 +161,7 @@ def plot_gaps(cases: dict[str, Problem], path: Path) -> None:
         ax.set(title=name, xlabel="seconds", ylim=(1e-8, 2))
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("certified gap")
-    axes[1].legend(loc="lower left")
+    axes[0].legend(loc="lower right")
     figure.savefig(path, dpi=130)
 
 

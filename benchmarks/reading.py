@@ -28,7 +28,7 @@ def write(path: Path, count: int, delimiter: str) -> None:
     if delimiter == ",":
         columns = [pyarrow.compute.binary_join_element_wise("user", c, "") for c in columns]
         columns, header = [*columns, rng.random(count).round(3)], b"source,target,weight\n"
-    options = pyarrow.csv.WriteOptions(False, delimiter=delimiter, quoting_style="none")
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
     with path.open("wb") as file:
         file.write(header)
         pyarrow.csv.write_csv(pyarrow.table(columns, list("abc")[: len(columns)]), file, options)
