@@ -28,7 +28,9 @@ def write(path: Path, count: int, delimiter: str) -> None:
     if delimiter == ",":
         columns = [pyarrow.compute.binary_join_element_wise("user", c, "") for c in columns]
         columns, header = [*columns, rng.random(count).round(3)], b"source,target,weight\n"
-    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, delimiter=delimiter, quoting_style="none"
+    )
     with path.open("wb") as file:
         file.write(header)
         pyarrow.csv.write_csv(pyarrow.table(columns, list("abc")[: len(columns)]), file, options)
@@ -37,7 +39,7 @@ def write(path: Path, count: int, delimiter: str) -> None:
 def measure(reader: str, path: str, delimiter: str) -> None:
     def read() -> object:
         if reader == "pandas":
-            return pandas.read_csv(path, sep=delimiter, dtype=str, skiprows=delimiter == "\t")
+            return pandas.read_csv(path, sep=delimiter, dtype=str, skiprows=int(delimiter == "\t"))
         return read_edges(_parser().parse_args(["solve", path, "unused"]))
 
     peak, times = peak_bytes(read), []

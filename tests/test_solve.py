@@ -173,7 +173,7 @@ def test_too_many_classes_are_refused():
 
 
 def test_a_signal_that_cannot_fit_is_refused():
-    with pytest.raises(MemoryError, match="needs about 40,000.0 GB"):
+    with pytest.raises(MemoryError, match=r"needs about 40,000\.0 GB"):
         solve(np.broadcast_to(1.0, (10**6, 10**6)), P4_EDGES)
 
 
