@@ -103,6 +103,9 @@ def solution(
     style = {"edgecolors": "black", "linewidths": min(ring / 40, 1.4), "zorder": 4}
     ax.scatter(x[given], y[given], 1.3 * ring, "white", gid="given", **style)
     ax.scatter(x[given], y[given], 0.6 * ring, colours[given], linewidths=0, zorder=5)
+    room = 0.02 * np.ptp(pos, axis=0).max()  # so that nodes in a straight line are not clipped
+    ax.update_datalim([pos.min(axis=0) - room, pos.max(axis=0) + room])
+    ax.autoscale_view()
     ax.set_aspect("equal")
     ax.set_axis_off()
     if legend:
