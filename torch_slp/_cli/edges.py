@@ -15,7 +15,7 @@ from .._memory import TooLargeError, require_memory
 from . import numbers
 from .decoding import read_text
 from .messages import InputError, quote
-from .table import Table, simplify
+from .table import Table, header_rule, simplify
 
 MAX_NODES = 10**8
 _BYTES_PER_NODE = 300
@@ -45,15 +45,8 @@ def read_edges(args: argparse.Namespace) -> NamedGraph:
 
 
 def _read_delimited(args: argparse.Namespace, data: bytes) -> NamedGraph:
-    given = {
-        simplify(n) for n in (args.source, args.target, args.weight) if n and not n.isdecimal()
-    }
-    given -= {"none", ""}
-
-    def is_header(names: list[str]) -> bool:
-        usual = not _SOURCES.isdisjoint(names) and not _TARGETS.isdisjoint(names)
-        return usual or (bool(given) and given <= set(names))
-
+    flags = [f for f in (args.source, args.target, args.weight) if f and simplify(f) != "none"]
+    is_header = header_rule(_SOURCES, _TARGETS, flags)
     table = Table(args.edges, data, args, "edges", is_header)
     # Words above numbers are a header, unless they are nodes or the row only has a faulty weight.
     table.settle_header(

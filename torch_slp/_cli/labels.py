@@ -11,7 +11,7 @@ from . import numbers
 from .decoding import read_text
 from .edges import NamedGraph
 from .messages import InputError, quote, say
-from .table import Row, Table, simplify
+from .table import Row, Table, header_rule, simplify
 
 MAX_CLASSES = 10_000
 
@@ -83,11 +83,7 @@ def _respell(nodes: pa.ChunkedArray, names: pa.Array) -> pa.ChunkedArray:
 
 
 def _open(args: argparse.Namespace, names: pa.Array) -> Table:
-    given = {simplify(n) for n in (args.node, args.label) if n and not n.isdecimal()} - {""}
-
-    def is_header(row: list[str]) -> bool:
-        usual = not _NODES.isdisjoint(row) and not _LABELS.isdisjoint(row)
-        return usual or (bool(given) and given <= set(row))
+    is_header = header_rule(_NODES, _LABELS, (args.node, args.label))
 
     def names_no_node(row: Row) -> bool:
         return not any(pc.index(names, cell).as_py() >= 0 for cell in row.cells if cell)

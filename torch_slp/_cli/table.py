@@ -42,6 +42,19 @@ def simplify(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+def header_rule(
+    first: set[str], second: set[str], flags: Sequence[str | None]
+) -> Callable[[list[str]], bool]:
+    """A header has a usual name for both main columns, or every name that the `flags` give."""
+    given = {simplify(flag) for flag in flags if flag and not flag.isdecimal()} - {""}
+
+    def is_header(names: list[str]) -> bool:
+        usual = not first.isdisjoint(names) and not second.isdisjoint(names)
+        return usual or (bool(given) and given <= set(names))
+
+    return is_header
+
+
 class Table:
     """`is_header` recognises a row of simplified names. Without one, call `settle_header`."""
 
