@@ -128,3 +128,23 @@ def test_no_writable_cache_and_no_compiler(tmp_path):
     )
     assert output == f"{package / '__init__.py'} [1.0, 0.0]"
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_changed_helper_is_compiled_again(tmp_path):
+    package = tmp_path / "torch_slp"
+    package.mkdir()
+    for name in ("__init__.py", "_compile.py"):
+        shutil.copy(Path(torch_slp.__file__).with_name(name), package)
+    (package / "outer.py").write_text(
+        "from ._compile import compiled\nfrom .inner import helper\n"
+        "@compiled\ndef outer():\n    return helper()\n"
+    )
+
+    def result_and_cache_hits(value):
+        (package / "inner.py").write_text(
+            f"from ._compile import inlined\n@inlined\ndef helper():\n    return {value}\n"
+        )
+        code = "from torch_slp.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        return python(code, cwd=tmp_path, env={"PYTHONDONTWRITEBYTECODE": "1"})
+
+    assert [result_and_cache_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
