@@ -23,6 +23,7 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_torch_csr_tensor
 
 from torch_slp import Graph, SLPLayer
+from torch_slp._graph.graph import as_prepared
 
 GRAPHS = ("Cora", "PubMed", "grid", "block model")
 
@@ -77,7 +78,7 @@ def measure(root: Path, name: str) -> dict[str, float]:
 
 def prepare(edge_index: torch.Tensor, num_nodes: int) -> None:
     """Everything that is done once for a graph: checks, the sort, and the layout for C = 16."""
-    Graph(edge_index, num_nodes=num_nodes)._edges.half_edges(1)
+    as_prepared(edge_index, num_nodes=num_nodes).edges.half_edges(1)
 
 
 def peak(root: Path, num_iters: int) -> None:

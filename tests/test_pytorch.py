@@ -15,7 +15,7 @@ from torch_geometric.nn import MessagePassing, Sequential
 
 from torch_slp import Graph, SLPLayer, classify, solve
 from torch_slp._backends.fused import unrolled
-from torch_slp._graph import graph as graph_module
+from torch_slp._graph import prepared
 
 GRAPH = make_graph("random")
 EDGES, WEIGHTS = GRAPH.edge_index, GRAPH.edge_weight
@@ -54,7 +54,7 @@ def test_strided_inputs(backend):
 def test_the_cache_saves_the_sort_and_is_never_stale(monkeypatch, backend):
     cached, plain = (SLPLayer(6, 2.0, cached=c, backend=backend) for c in (True, False))
     edges, weights = EDGES.clone(), WEIGHTS.clone().requires_grad_()
-    sorts = count_calls(monkeypatch, graph_module, "sort_edges")
+    sorts = count_calls(monkeypatch, prepared, "sort_edges")
     with torch.inference_mode():
         cached(X, edges, WEIGHTS)
     for _ in range(3):
@@ -202,7 +202,7 @@ def test_no_value_is_read_on_the_host(penalty):
 def test_the_operators_keep_their_contracts():
     gamma, beta = torch.rand(2, 30).double().unbind()
     inputs = [t.clone().requires_grad_() for t in (X, WEIGHTS, gamma, beta)]
-    arguments = (*inputs, GRAPH._pairs, 3, "l1", True, True, False)
+    arguments = (*inputs, GRAPH.edge_index.int(), 3, "l1", True, True, False)
     tests = ("test_schema", "test_autograd_registration", "test_faketensor")
     report = torch.library.opcheck(torch.ops.torch_slp.unroll, arguments, test_utils=tests)
     assert set(report.values()) == {"SUCCESS"}

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._private import is_fake, outside_transforms, unwrapped
+
 # A tensor, a NumPy array, or anything that NumPy turns into one.
 Array = Any
 
@@ -37,7 +39,7 @@ def as_numpy(value: Array, name: str) -> np.ndarray:
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
             raise TypeError(f"expected {name} to be dense, got a {value.layout} tensor")
-        with torch._C._DisableFuncTorch():  # torch.func would hide the storage
+        with outside_transforms():
             value = value.detach().cpu()
             value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -83,22 +85,12 @@ def readable(*values: Any) -> bool:
     """Whether the values of tensors can be inspected: not while tracing, not on `meta`."""
     if torch.compiler.is_compiling():
         return False
-    return not any(
-        isinstance(v, Tensor) and (v.is_meta or isinstance(v, torch._subclasses.FakeTensor))
-        for v in values
-    )
+    return not any(isinstance(v, Tensor) and (v.is_meta or is_fake(v)) for v in values)
 
 
 def peek(value: Array, name: str) -> np.ndarray:
     """The values of `value` for checking, also where torch.func has wrapped it."""
-    functorch = torch._C._functorch
-    while isinstance(value, Tensor) and functorch.is_functorch_wrapped_tensor(value):
-        batch_dim = functorch.maybe_get_bdim(value)
-        value = functorch.get_unwrapped(value)
-        if batch_dim >= 0:
-            with torch._C._DisableFuncTorch():
-                value = value.movedim(batch_dim, -1)  # keeps the node or edge index first
-    return as_numpy(value, name)
+    return as_numpy(unwrapped(value) if isinstance(value, Tensor) else value, name)
 
 
 def first(flags: Array) -> tuple[int, ...]:

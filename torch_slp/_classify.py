@@ -26,7 +26,8 @@ from ._arguments import Array, as_numpy, describe, non_negative, one_of
 from ._backends import passing
 from ._backends.fused.unrolled import Unrolled
 from ._graph.edges import components, degrees
-from ._graph.graph import Graph
+from ._graph.graph import Graph, as_prepared
+from ._graph.prepared import Prepared
 from ._memory import require_memory
 from ._penalties import PENALTIES
 from ._solver.labels import Labels, one_hot, present_classes, read_labels
@@ -111,13 +112,14 @@ def classify(
             "solve for signals."
         )
     graph = Graph(edge_index, edge_weight, len(labels.values))
-    device = device_of(labels, graph._pairs.device)
+    prepared = as_prepared(graph)
+    device = device_of(labels, prepared.pairs.device)
     lam, penalty = non_negative(lam, "lam"), one_of(penalty, "penalty", PENALTIES)
     given, classes = labels.observed[:, 0], present_classes(labels)
     if not len(classes):
         raise ValueError("expected at least one labelled node, got none")
     shares = _read_proportions(proportions, len(classes))
-    smoother = _Smoother(graph, len(classes), use_fused(backend, device), device)
+    smoother = _Smoother(prepared, len(classes), use_fused(backend, device), device)
     component = components(smoother.pairs, graph.num_nodes)[0]
     known = one_hot(labels, classes, np.dtype(np.float32), 0)
     # A node can take only a class that has a label in its component.
@@ -168,17 +170,17 @@ def _normalised(values: np.ndarray) -> np.ndarray:
 class _Smoother:
     """The last iterate of `SLPLayer`'s iteration in float32, for arrays on the host."""
 
-    def __init__(self, graph: Graph, channels: int, fused: bool, device: torch.device) -> None:
-        self.edges, self.fused, self.device = graph._edges, fused, device
-        self.pairs, size = graph._edges.pairs.numpy(), graph.num_nodes
+    def __init__(self, graph: Prepared, channels: int, fused: bool, device: torch.device) -> None:
+        self.edges, self.fused, self.device = graph.edges, fused, device
+        self.pairs, size = graph.edges.pairs.numpy(), graph.num_nodes
         require_memory(
             solver_bytes(size, self.pairs.shape[1], channels, 4, fused or device.type != "cpu"),
             f"Scoring {channels:,} classes on {size:,} nodes",
             "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
         )
         self.weight = None
-        if graph._weight is not None and self.pairs.size:
-            weight = as_numpy(graph._weight, "edge_weight")
+        if graph.weight is not None and self.pairs.size:
+            weight = as_numpy(graph.weight, "edge_weight")
             self.weight = np.maximum(weight / weight.max(), 1e-18).astype(np.float32)
         degree = degrees(self.pairs, self.weight, size)
         self.degree = np.where(degree > 0, degree, degree.mean() or 1)

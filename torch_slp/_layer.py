@@ -22,11 +22,11 @@ from ._arguments import (
 )
 from ._backends import passing
 from ._backends.fused import operators
-from ._graph.graph import Graph, SortCache, as_graph, degree, transformed
+from ._graph.graph import Graph, as_prepared
+from ._graph.prepared import SortCache, degree
 from ._penalties import PENALTIES
+from ._private import explainer_mask, has_hooks, transformed
 
-_STAGES = ("propagate", "message", "aggregate", "message_and_aggregate")
-_HOOKS = [f"_{stage}_forward_{kind}hooks" for stage in _STAGES for kind in ("pre_", "")]
 _METHODS = ("message", "aggregate", "update", "multiply")
 
 
@@ -140,10 +140,10 @@ class SLPLayer(passing.IncidencePassing):
         x = as_signal(x, "x")
         targets = (x.unsqueeze(-1) if x.dim() == 1 else x).to(working_dtype(x))
         num_nodes, cache = targets.size(-2), self._cache if self.cached else None
-        edge_mask = None if isinstance(edge_index, MaskedGraph) else self._explanation()
-        graph = as_graph(edge_index, edge_weight, num_nodes, cache, edge_mask)
-        pairs = graph._pairs.to(x.device)
-        weight = None if graph._weight is None else graph._weight.to(targets)
+        edge_mask = None if isinstance(edge_index, MaskedGraph) else explainer_mask(self)
+        graph = as_prepared(edge_index, edge_weight, num_nodes, cache, edge_mask)
+        pairs = graph.pairs.to(x.device)
+        weight = None if graph.weight is None else graph.weight.to(targets)
         fidelity = self._fidelity(targets, mask, node_weight)
         if mask is not None or node_weight is not None:
             targets = torch.where(fidelity.unsqueeze(-1) > 0, targets, 0.0)
@@ -153,7 +153,7 @@ class SLPLayer(passing.IncidencePassing):
         if fused:
             degrees = operators.degree(pairs, weight, num_nodes).to(targets.dtype)
         else:
-            degrees = degree(pairs, graph.edge_weight.to(targets), num_nodes)
+            degrees = degree(pairs, graph.every_weight().to(targets), num_nodes)
         gamma, beta = self._steps(degrees, fidelity)
         from_targets = self.init == "input" or (self.init == "auto" and mask is None)
         options = (self.num_iters, self.penalty, from_targets, self.output == "average")
@@ -207,13 +207,8 @@ class SLPLayer(passing.IncidencePassing):
         stiffness = lam if self.normalize else lam * degrees
         return gamma, torch.where(soft, fidelity / (fidelity + stiffness), observed)
 
-    def _explanation(self) -> Tensor | None:
-        """An explainer's edge mask. It scales the weights, since messages are not per edge."""
-        if not self.explain or self._edge_mask is None:
-            return None
-        return self._edge_mask.sigmoid() if self._apply_sigmoid else self._edge_mask
-
     def explain_message(self, inputs: Tensor, dim_size: int) -> Tensor:
+        """An explainer's mask has scaled the weights instead, since messages are not per edge."""
         return inputs
 
     def _fused(self, targets: Tensor) -> bool:
@@ -228,7 +223,7 @@ class SLPLayer(passing.IncidencePassing):
         """What needs the torch backend, if anything does."""
         if targets.device.type != "cpu":
             return f"tensors on {targets.device}"
-        if self.explain or any(len(getattr(self, hooks)) for hooks in _HOOKS):
+        if self.explain or has_hooks(self):
             return "hooks or explainers"
         if self._overrides():
             return "an overridden method"

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from ._arguments import Array, as_signal, one_of, working_dtype
-from ._graph.graph import as_graph
+from ._graph.graph import as_prepared
 from ._penalties import PENALTIES
 
 
@@ -30,7 +30,7 @@ def total_variation(
     signal = as_signal(x, "x")
     signal = signal.to(working_dtype(signal))
     signal = signal.unsqueeze(-1) if signal.dim() == 1 else signal
-    graph = as_graph(edge_index, edge_weight, signal.size(-2)).to(signal.device)
-    lesser, greater = graph.edge_index
+    graph = as_prepared(edge_index, edge_weight, signal.size(-2)).to(signal.device)
+    lesser, greater = graph.pairs.long()
     difference = signal.index_select(-2, lesser) - signal.index_select(-2, greater)
-    return (value(difference).sum(-1) * graph.edge_weight.to(signal.dtype)).sum(-1)
+    return (value(difference).sum(-1) * graph.every_weight().to(signal.dtype)).sum(-1)

@@ -8,8 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ._arguments import Array, describe, non_negative
-from ._graph.graph import Graph, SortCache, as_graph, degree
+from ._graph.graph import as_prepared, as_public
+from ._graph.prepared import Prepared, SortCache, degree
 from ._layer import MaskedGraph, SLPLayer
+from ._private import explainer_mask
 
 __all__ = ["SLPNet"]
 
@@ -92,12 +94,12 @@ class SLPNet(torch.nn.Module):
         """The logits of every node."""
         if not isinstance(x, Tensor) or x.dim() != 2 or x.size(1) != self.lin1.in_features:
             raise ValueError(f"expected x of shape [N, {self.lin1.in_features}], got {describe(x)}")
-        cache, explanation = self._cache if self.cached else None, self.deep._explanation()
-        graph = as_graph(edge_index, edge_weight, x.size(0), cache, explanation).to(x.device)
+        cache, explanation = self._cache if self.cached else None, explainer_mask(self.deep)
+        graph = as_prepared(edge_index, edge_weight, x.size(0), cache, explanation).to(x.device)
         h = self._encode(x)
-        weight = graph.edge_weight.to(torch.promote_types(h.dtype, torch.float32))
+        weight = graph.every_weight().to(torch.promote_types(h.dtype, torch.float32))
         if self.gate is not None:
-            weight = weight * self.gate(x, graph._pairs)
+            weight = weight * self.gate(x, graph.pairs)
         return self._smooth(h, graph, weight)
 
     def _encode(self, x: Tensor) -> Tensor:
@@ -115,9 +117,9 @@ class SLPNet(torch.nn.Module):
             )
         return self.lin2(F.dropout(h.relu(), self.dropout, self.training))
 
-    def _smooth(self, h: Tensor, graph: Graph, weight: Tensor) -> Tensor:
-        scale = self.jump * (1 + degree(graph._pairs, weight, h.size(0))).sqrt().unsqueeze(-1)
-        arguments = (h / scale, MaskedGraph._of(graph._edges, graph._pairs, weight))
+    def _smooth(self, h: Tensor, graph: Prepared, weight: Tensor) -> Tensor:
+        scale = self.jump * (1 + degree(graph.pairs, weight, h.size(0))).sqrt().unsqueeze(-1)
+        arguments = (h / scale, as_public(Prepared(graph.edges, graph.pairs, weight), MaskedGraph))
         smooth = scale / 2 * (self.deep(*arguments) + self.shallow(*arguments))
         return torch.lerp(smooth.to(h.dtype), h, self.skip)
 

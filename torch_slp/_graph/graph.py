@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import Array, as_numpy, as_tensor, describe, whole_number
+from .._arguments import Array, as_numpy, whole_number
 from . import builders
-from .edges import Edges, Merge, sort_edges
-from .inputs import Listing, read_listing, read_networkx, read_weight
+from .inputs import read_networkx
+from .prepared import Prepared, SortCache, degree, prepare
 
 
 class Graph:
@@ -28,36 +27,15 @@ class Graph:
         num_nodes: By default, the greatest index plus one.
     """
 
-    _edges: Edges
-    _pairs: Tensor  # `_edges.pairs` on the graph's device
-    _weight: Tensor | None  # None stands for all ones
+    _prepared: Prepared
 
     def __init__(
         self, edge_index: Any, edge_weight: Array = None, num_nodes: int | None = None
     ) -> None:
-        graph = as_graph(edge_index, edge_weight, num_nodes)
-        edges, pairs, weight = graph._edges, graph._pairs, graph._weight
-        if weight is not None and not weight.is_meta:
-            if isinstance(edge_index, Graph) and edge_weight is not None:
-                weight = weight.clone()  # Later changes to the caller's tensor must not reach us.
-            values = as_numpy(weight, "edge_weight")
-            if not values.all():
-                kept = np.flatnonzero(values)
-                edges = Edges(torch.from_numpy(edges.pairs.numpy().take(kept, 1)), edges.num_nodes)
-                pairs = edges.pairs.to(pairs.device)
-                weight = (
-                    weight[torch.from_numpy(kept)]
-                    if weight.requires_grad
-                    else torch.from_numpy(values[kept]).to(pairs.device)
-                )
-        self._edges, self._pairs, self._weight = edges, pairs, weight
-
-    @classmethod
-    def _of(cls, edges: Edges, pairs: Tensor, weight: Tensor | None) -> "Graph":
-        """A graph from trusted parts. Weights of 0 may be among them."""
-        graph = object.__new__(cls)
-        graph._edges, graph._pairs, graph._weight = edges, pairs, weight
-        return graph
+        edges, pairs, weight = as_prepared(edge_index, edge_weight, num_nodes)
+        if weight is not None and isinstance(edge_index, Graph) and edge_weight is not None:
+            weight = weight.clone()  # Later changes to the caller's tensor must not reach us.
+        self._prepared = Prepared(edges, pairs, weight).without_zeros()
 
     @classmethod
     def from_networkx(cls, g: Any, weight: str | None = "weight") -> "Graph":
@@ -95,32 +73,27 @@ class Graph:
 
     def to(self, device: torch.device | str | int) -> "Graph":
         """The same graph on ``device``."""
-        device = torch.device(device)
-        pairs = (self._edges.pairs if device.type == "cpu" else self._pairs).to(device)
-        weight = None if self._weight is None else self._weight.to(device)
-        return Graph._of(self._edges, pairs, weight)
+        return as_public(self._prepared.to(torch.device(device)))
 
     @property
     def num_nodes(self) -> int:
         """The number of nodes, N."""
-        return self._edges.num_nodes
+        return self._prepared.num_nodes
 
     @property
     def edge_index(self) -> Tensor:
         """Each edge once with i < j, sorted, as int64 of shape ``[2, E]``."""
-        return self._pairs.to(torch.int64, copy=True)
+        return self._prepared.pairs.to(torch.int64, copy=True)
 
     @property
     def edge_weight(self) -> Tensor:
         """The weight of each column of :attr:`edge_index`."""
-        if self._weight is None:
-            return torch.ones(self._pairs.size(1), device=self._pairs.device)
-        return self._weight.clone()
+        return self._prepared.every_weight().clone()
 
     @property
     def degree(self) -> Tensor:
         """The sum of the weights at each node."""
-        return degree(self._pairs, self.edge_weight, self.num_nodes)
+        return degree(self._prepared.pairs, self.edge_weight, self.num_nodes)
 
     def incidence(self) -> Tensor:
         """The matrix D, with ``(D @ x)[e] = w[e] * (x[i] - x[j])``, as a sparse COO tensor."""
@@ -135,97 +108,32 @@ class Graph:
         )
 
     def __repr__(self) -> str:
-        return f"Graph(num_nodes={self.num_nodes}, num_edges={self._pairs.size(1)})"
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={self._prepared.pairs.size(1)})"
 
 
-def degree(pairs: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
-    """Weighted degrees, differentiable in the weights."""
-    return weight.new_zeros(num_nodes).index_add(0, pairs[0], weight).index_add(0, pairs[1], weight)
+def as_public(prepared: Prepared, kind: type[Graph] = Graph) -> Graph:
+    """The `Graph` of trusted parts."""
+    graph = object.__new__(kind)
+    graph._prepared = prepared
+    return graph
 
 
-class SortCache:
-    """The sort of the last edge list. It compares contents, so it cannot go stale."""
-
-    def __init__(self) -> None:
-        self._last: tuple[np.ndarray, Edges, Merge] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SortCache, ()
-
-    def sort(self, listing: Listing) -> tuple[Edges, Merge]:
-        last = self._last
-        if (
-            last is None
-            or last[1].num_nodes != listing.num_nodes
-            or not np.array_equal(last[0], listing.ends)
-        ):
-            last = self._last = (listing.ends.copy(), *_sort(listing))
-        return last[1:]
-
-
-def _sort(listing: Listing) -> tuple[Edges, Merge]:
-    pairs, merge = sort_edges(listing)
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
-        return Edges(torch.from_numpy(pairs), listing.num_nodes), merge
-
-
-def as_graph(
+def as_prepared(
     edge_index: Any,
-    edge_weight: Array,
-    num_nodes: int | None,
+    edge_weight: Array = None,
+    num_nodes: int | None = None,
     cache: SortCache | None = None,
     edge_mask: Tensor | None = None,
-) -> Graph:
-    """Any accepted form as a `Graph` that keeps edges of weight 0, and so their gradients.
+) -> Prepared:
+    """Any accepted form of a graph. Edges of weight 0 stay, and so do their gradients.
 
     `edge_mask` multiplies the weights as they are listed.
     """
-    if isinstance(edge_index, Graph):
-        graph = edge_index
-        if num_nodes is not None and num_nodes != graph.num_nodes:
-            raise ValueError(
-                f"expected a graph of {num_nodes} nodes, got one of {graph.num_nodes}. If the "
-                "last nodes have no edges, build the Graph with num_nodes=..."
-            )
-        given = graph._weight if edge_weight is None else read_weight(edge_weight, graph._pairs)
-        given = _masked(given, edge_mask, graph._pairs.size(1))
-        weight = None if given is None else as_tensor(given, "edge_weight", graph._pairs.device)
-        return Graph._of(graph._edges, graph._pairs, weight)
-    return _prepare(edge_index, edge_weight, num_nodes, cache, edge_mask)
-
-
-@torch.compiler.disable
-def _prepare(
-    edge_index: Any,
-    edge_weight: Array,
-    num_nodes: int | None,
-    cache: SortCache | None,
-    edge_mask: Tensor | None,
-) -> Graph:
-    listing = read_listing(edge_index, edge_weight, num_nodes)
-    edges, merge = _sort(listing) if cache is None else cache.sort(listing)
-    listed = _masked(listing.weight, edge_mask, listing.ends.shape[1])
-    weight: Tensor | None
-    if isinstance(listed, Tensor) and (listed.requires_grad or transformed()):
-        weight = merge.in_torch(listed)
-    else:
-        merged = merge.on_host(None if listed is None else as_numpy(listed, "edge_weight"))
-        weight = None if merged is None else torch.from_numpy(merged)
-    return Graph._of(edges, edges.pairs, weight).to(listing.device)
-
-
-def _masked(weight: Array, edge_mask: Tensor | None, count: int) -> Array:
-    if edge_mask is None:
-        return weight
-    if list(edge_mask.shape) != [count]:
-        raise ValueError(f"expected an edge mask of shape [{count}], got {describe(edge_mask)}")
-    if weight is None:
-        return edge_mask
-    return edge_mask * as_tensor(weight, "edge_weight", edge_mask.device)
-
-
-def transformed() -> bool:
-    """Whether a torch.func transform or forward-mode differentiation is running."""
-    return (
-        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
-    )
+    if not isinstance(edge_index, Graph):
+        return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask)
+    if num_nodes is not None and num_nodes != edge_index.num_nodes:
+        raise ValueError(
+            f"expected a graph of {num_nodes} nodes, got one of {edge_index.num_nodes}. If the "
+            "last nodes have no edges, build the Graph with num_nodes=..."
+        )
+    return edge_index._prepared.reweighted(edge_weight, edge_mask)

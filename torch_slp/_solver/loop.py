@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from .._graph.graph import as_public
 from .methods import Method, Restarted
 from .reports import progress_bar, warn_collapse, warn_unfinished, warn_unreachable
 from .solution import Solution
@@ -68,7 +69,7 @@ def _solution(method: Method) -> Solution:
         x=torch.from_numpy(x).to(task.device, task.output_dtype),
         labels=None if labels is None else torch.from_numpy(labels).to(task.device),
         dual=torch.from_numpy(dual).to(task.device),
-        graph=task.graph_for_user,
+        graph=as_public(task.graph_for_user),
         objective=objective,
         lower_bound=lower_bound,
         gap=method.gap,

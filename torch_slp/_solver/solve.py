@@ -7,7 +7,7 @@ import torch
 
 from .._arguments import Array
 from .._backends.peers import Peers
-from .._graph.graph import Graph
+from .._graph.graph import Graph, as_prepared
 from .labels import Labels, read_labels
 from .loop import converge
 from .methods import begin
@@ -63,8 +63,8 @@ def solve(
             gives nearly all nodes one class.
     """
     labels = read_labels(y, mask, node_weight)
-    graph = Graph(edge_index, edge_weight, len(labels.values))
-    device = device_of(labels, graph._pairs.device)
+    graph = as_prepared(Graph(edge_index, edge_weight, len(labels.values)))
+    device = device_of(labels, graph.pairs.device)
     options = read_options(device, lam, penalty, method, tol, max_iter, callback, progress, backend)
     return converge(begin(Task(labels, graph, options, device, Peers()), init))
 

@@ -16,7 +16,8 @@ from .._backends.engine import Problem, State
 from .._backends.peers import Peers
 from .._compile import compiled
 from .._graph.edges import components, degrees
-from .._graph.graph import Graph
+from .._graph.graph import as_prepared
+from .._graph.prepared import Prepared
 from .._memory import require_memory
 from .._penalties import PENALTIES
 from .labels import Labels, one_hot, present_classes
@@ -36,14 +37,14 @@ class Task:
     """One call of `solve`. With peers, `labels` cover the owned nodes and `graph` also ghosts."""
 
     def __init__(
-        self, labels: Labels, graph: Graph, options: Options, device: torch.device, peers: Peers
+        self, labels: Labels, graph: Prepared, options: Options, device: torch.device, peers: Peers
     ) -> None:
         self.labels, self.graph, self.options = labels, graph, options
         self.device, self.peers = device, peers
         self.given = np.asarray(labels.observed.any(axis=1))
         self.paper = options.method == "paper"
-        pairs, size = graph._edges.pairs.numpy(), graph.num_nodes
-        weight = None if graph._weight is None else as_numpy(graph._weight, "edge_weight")
+        pairs, size = graph.edges.pairs.numpy(), graph.num_nodes
+        weight = graph.host_weight()
         in_double = peers.max(weight is not None and weight.dtype == np.float64)
         self.output_dtype = labels.dtype or (torch.float64 if in_double else torch.float32)
         dtype: Any = np.dtype(np.float64 if self.output_dtype == torch.float64 else np.float32)
@@ -88,7 +89,7 @@ class Task:
         self.unit = weight_unit * (options.lam or 1.0) * (2 if self.mirrored else 1)
         softness = self._softness(size, options.lam * weight_unit)
         tables = (inverse_degree, targets, softness, component, low, high)
-        self.problem = Problem(graph._edges, weight, *tables, options.penalty, device, peers)
+        self.problem = Problem(graph.edges, weight, *tables, options.penalty, device, peers)
 
     def _require_memory(self, num_edges: int, dtype: np.dtype) -> None:
         size, channels, remedy = self.graph.num_nodes, self.labels.values.shape[1], ""
@@ -220,14 +221,16 @@ class Task:
             raise ValueError("expected finite values in init, got NaN or infinity")
         x, dual = self._with_ghosts(x.reshape(shape)[:, -solved:].astype(dtype), 0), None
         if isinstance(init, Solution):
-            ours, theirs = (g._edges.pairs.numpy() for g in (self.graph_for_user, init.graph))
+            ours, theirs = (
+                g.edges.pairs.numpy() for g in (self.graph_for_user, as_prepared(init.graph))
+            )
             if np.array_equal(ours, theirs):  # Another graph's duals mean nothing here.
                 dual = as_numpy(init.dual, "init").reshape(-1, channels)
                 dual = dual[:, -solved:].astype(dtype)
         return x, dual
 
     @property
-    def graph_for_user(self) -> Graph:
+    def graph_for_user(self) -> Prepared:
         return self.graph
 
     def restore(self, x: np.ndarray, dual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

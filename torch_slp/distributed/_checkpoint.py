@@ -132,8 +132,8 @@ def _digest(task: Task) -> bytes:
     digest = hashlib.sha256(repr(terms).encode())
     weights = labels.node_weight
     for values, dtype in (
-        (graph._edges.pairs.numpy(), "<i8"),
-        ([] if graph._weight is None else graph._weight.numpy(), "<f8"),
+        (graph.edges.pairs.numpy(), "<i8"),
+        ([] if graph.weight is None else graph.host_weight(), "<f8"),
         (labels.observed, "u1"),
         (labels.values[labels.observed], "<f8" if labels.kind == "signal" else "<i8"),
         ([] if weights is None else weights[labels.observed.any(axis=1)], "<f8"),

@@ -13,16 +13,16 @@ from torch import Tensor
 
 from .._arguments import as_numpy
 from .._graph.edges import Edges
-from .._graph.graph import Graph
 from .._graph.halfedges import BOUNDARY, GHOST, INTERIOR
 from .._graph.inputs import Listing
+from .._graph.prepared import Prepared, prepare
 from ._group import Group
 
 
 class Shard(Group):
     """`distribute` completes it."""
 
-    def distribute(self, listing: Listing, bounds: np.ndarray) -> Graph:
+    def distribute(self, listing: Listing, bounds: np.ndarray) -> Prepared:
         """This rank's graph in local numbers. Rank r owns nodes `bounds[r]` to `bounds[r + 1]`."""
         self.bounds = bounds
         self.first, self.last = int(bounds[self.rank]), int(bounds[self.rank + 1])
@@ -34,12 +34,13 @@ class Shard(Group):
             np.subtract(ends, self.first - self._count_lesser(candidates), local, casting="unsafe")
             local[foreign] = self._ghost_numbers(candidates)[place]
             del ends, foreign
-            graph = Graph(local, weight, self.last - self.first + len(candidates))
+            size = self.last - self.first + len(candidates)
+            graph = prepare(local, weight, size, None, None).without_zeros()
         self.foreign_nodes, lesser = candidates, self._count_lesser(candidates)
         self.owned = slice(lesser, lesser + self.last - self.first)
-        pairs = graph._edges.pairs
+        pairs = graph.edges.pairs
         roles = self._find_neighbours(pairs.numpy(), graph.num_nodes)
-        return Graph._of(Edges(pairs, graph.num_nodes, roles), pairs, graph._weight)
+        return Prepared(Edges(pairs, graph.num_nodes, roles), pairs, graph.weight)
 
     def _count_lesser(self, ghosts: np.ndarray) -> int:
         return int(np.searchsorted(ghosts, self.first))

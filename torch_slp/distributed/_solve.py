@@ -12,8 +12,9 @@ import torch.distributed as dist
 
 from .._arguments import Array, non_negative, refuse_pair
 from .._graph.edges import Edges
-from .._graph.graph import Graph, as_graph
+from .._graph.graph import Graph, as_prepared
 from .._graph.inputs import Listing, read_listing
+from .._graph.prepared import Prepared
 from .._solver.labels import read_labels
 from .._solver.loop import converge
 from .._solver.methods import begin
@@ -29,9 +30,9 @@ class _SharedTask(Task):
     peers: Shard
 
     @cached_property
-    def graph_for_user(self) -> Graph:
-        pairs = torch.from_numpy(self.peers.to_global(self.graph._edges.pairs.numpy()))
-        return Graph._of(Edges(pairs, int(self.peers.bounds[-1])), pairs, self.graph._weight)
+    def graph_for_user(self) -> Prepared:
+        pairs = torch.from_numpy(self.peers.to_global(self.graph.edges.pairs.numpy()))
+        return Prepared(Edges(pairs, int(self.peers.bounds[-1])), pairs, self.graph.weight)
 
 
 def solve(
@@ -114,8 +115,8 @@ def solve(
 
 def _read_share(edge_index: Any, edge_weight: Array, num_nodes: int) -> Listing:
     if isinstance(edge_index, Graph):
-        graph = as_graph(edge_index, edge_weight, None)
-        edge_index, edge_weight = graph._pairs, graph._weight
+        graph = as_prepared(edge_index, edge_weight)
+        edge_index, edge_weight = graph.pairs, graph.weight
     return read_listing(edge_index, edge_weight, num_nodes, max_nodes=2**62)
 
 

@@ -1,0 +1,54 @@
+"""Every private name of torch and PyG that the package uses.
+
+They can move in any release, and `tests/test_private.py` fails when one does.
+"""
+
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_STAGES = ("propagate", "message", "aggregate", "message_and_aggregate")
+_HOOKS = [f"_{stage}_forward_{kind}hooks" for stage in _STAGES for kind in ("pre_", "")]
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """A context in which torch.func does not wrap new tensors, which would hide their storage."""
+    return torch._C._DisableFuncTorch()
+
+
+def transformed() -> bool:
+    """Whether a torch.func transform or forward-mode differentiation is running."""
+    return (
+        torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def unwrapped(value: Tensor) -> Tensor:
+    """The tensor inside torch.func's wrappers, with the dimensions of `vmap` last."""
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(value):
+        batch_dim = functorch.maybe_get_bdim(value)
+        value = functorch.get_unwrapped(value)
+        if batch_dim >= 0:
+            with outside_transforms():
+                value = value.movedim(batch_dim, -1)
+    return value
+
+
+def is_fake(value: Tensor) -> bool:
+    """Whether `value` only stands for a tensor while a program is traced."""
+    return isinstance(value, torch._subclasses.FakeTensor)
+
+
+def has_hooks(module: Any) -> bool:
+    """Whether a `MessagePassing` module has a hook on any stage of `propagate`."""
+    return any(len(getattr(module, hooks)) for hooks in _HOOKS)
+
+
+def explainer_mask(module: Any) -> Tensor | None:
+    """The edge mask that an explainer has set on a `MessagePassing` module."""
+    if not module.explain or module._edge_mask is None:
+        return None
+    return module._edge_mask.sigmoid() if module._apply_sigmoid else module._edge_mask
