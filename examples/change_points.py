@@ -14,9 +14,10 @@ args = parser.parse_args()
 
 year, flow = nile.load_pandas().data[["year", "volume"]].to_numpy().T
 chain = Graph.chain(len(flow))
-steps = solve(flow, chain, lam=2000, tol=1e-8).x.numpy()
+solution = solve(flow, chain, lam=2000)
+steps, changes = solution.x.numpy(), np.diff(solution.segments) > 0
 smooth = solve(flow, chain, lam=100, penalty="squared").x.numpy()
-print("changes before", [int(y) for y in year[1:][np.abs(np.diff(steps)) > 10]])
+print("changes before", [int(y) for y in year[1:][changes]])
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3), sharey=True, layout="constrained")
 for ax, fit, title in zip(

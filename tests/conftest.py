@@ -10,6 +10,14 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture(
+    params=[(m, b) for m in ("auto", "restarted") for b in ("fused", "torch")], ids="-".join
+)
+def way(request):
+    """Arguments of `solve`: the methods that it picks, and the general one, on each backend."""
+    return dict(zip(("method", "backend"), request.param, strict=True))
+
+
 @pytest.fixture(autouse=True)
 def one_thread_and_a_seed():
     """The tests already run side by side, so those that want threads ask for them."""

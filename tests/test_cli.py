@@ -230,7 +230,7 @@ def test_text_past_the_limit_is_refused_while_unpacking(run, monkeypatch):
 
 def test_not_converging_has_its_own_status(run):
     chain = "".join(f"{i} {i + 1} {1 / (i + 1)}\n" for i in range(300))
-    status, out, err = run(chain, "0 1\n300 0\n", "--max-iter", "10")
+    status, out, err = run(chain, "0 1\n300 0\n", "--method", "restarted", "--max-iter", "10")
     assert (status, len(out.splitlines())) == (3, 302)
     assert "Raise --max-iter or --tol" in err
 
@@ -274,3 +274,13 @@ def test_help_and_version_load_nothing_heavy(flag, text):
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "argparse" in imported
     assert not imported & {"torch", "numpy", "pyarrow"}
+
+
+def test_segments_are_an_extra_column_on_request(tmp_path, capsys):
+    (tmp_path / "edges.csv").write_text("source,target\na,b\nb,c\nc,d\n")
+    (tmp_path / "values.csv").write_text("node,value\na,0\nb,0.5\nc,9\nd,8.5\n")
+    command = ["solve", str(tmp_path / "edges.csv"), str(tmp_path / "values.csv"), "--lam", "2"]
+    assert main(command) == main([*command, "--segments"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0] == "node,value,given,reachable"
+    assert lines[5:] == [f"{a},{b}" for a, b in zip(lines, ["segment", 0, 0, 1, 1], strict=False)]

@@ -108,7 +108,8 @@ def test_iterations_talk_only_to_neighbours(ranks):
         ranks.run(rank_jobs.count_messages, parts, {"lam": 1.0, "tol": 0, "max_iter": count})
         for count in (5, 15)
     )
-    assert [set(peers) for peers, _ in long] >= [{(1, 10)}, {(0, 10), (2, 10)}, {(1, 10)}]
+    for (peers, _), neighbours in zip(long, ({1}, {0, 2}, {1}), strict=True):
+        assert set(peers) >= {(peer, 10) for peer in neighbours}
     assert [{peer for peer, _ in peers} for peers, _ in long] == [{1}, {0, 2}, {1}]
     assert (len(long[0][0]) - len(short[0][0]), long[0][1]) == (20, short[0][1])
 

@@ -51,7 +51,9 @@ def test_the_layout_keeps_neighbours_close_and_nodes_apart():
 
 def test_convergence_shows_each_check():
     (x, mask), seen = make_signal(1), []
-    result = solve(x, make_graph("grid"), mask=mask, lam=0.5, callback=seen.append)
+    result = solve(
+        x, make_graph("grid"), mask=mask, lam=0.5, method="restarted", callback=seen.append
+    )
     objective, bound = plot.convergence(result).lines
     assert objective.get_xydata().tolist() == [[s.num_iters, s.objective] for s in seen]
     assert bound.get_ydata().tolist() == [s.lower_bound for s in seen]

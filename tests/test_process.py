@@ -15,7 +15,7 @@ import pytest
 import torch
 
 import torch_slp
-from torch_slp import Graph, SLPLayer, solve, theory
+from torch_slp import Graph, SLPLayer, _threads, solve, theory
 from torch_slp._backends.fused import team
 
 GRID = Graph.grid(200, 200)
@@ -44,7 +44,7 @@ def python(code, **options):
 
 def test_the_same_bits_at_any_thread_count(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(team, "_pool", lambda: pytest.fail("a second thread was used"))
+        patch.setattr(_threads, "pool", lambda: pytest.fail("a second thread was used"))
         expected = everything()
         assert torch.get_num_threads() == 1
     for threads in (2, 5):

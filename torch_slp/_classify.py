@@ -30,11 +30,11 @@ from ._graph.graph import Graph, as_prepared
 from ._graph.prepared import Prepared
 from ._memory import require_memory
 from ._penalties import PENALTIES
+from ._solver.footprint import solver_bytes
 from ._solver.labels import Labels, one_hot, present_classes, read_labels
 from ._solver.options import use_fused
 from ._solver.reports import progress_bar, warn_unreachable
 from ._solver.solve import device_of
-from ._solver.task import solver_bytes
 
 DEFAULT_LAM = 7.0
 _DIFFUSION_ITERS, _DIFFUSION_LAM = 150, 1000.0
@@ -120,7 +120,7 @@ def classify(
         raise ValueError("expected at least one labelled node, got none")
     shares = _read_proportions(proportions, len(classes))
     smoother = _Smoother(prepared, len(classes), use_fused(backend, device), device)
-    component = components(smoother.pairs, graph.num_nodes)[0]
+    component = prepared.edges.derived(components)[0]
     known = one_hot(labels, classes, np.dtype(np.float32), 0)
     # A node can take only a class that has a label in its component.
     allowed = np.zeros((component.max() + 1, len(classes)), bool)

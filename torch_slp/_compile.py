@@ -8,8 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 from numba.extending import is_jitted, register_jitable
+
+# Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
+# Numba's test for negative ones, but arithmetic that mixes `uint64` with signed numbers is a float.
+int64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+uint64: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
+uint32: Callable[[Any], int] = np.uint32  # type: ignore[assignment]
 
 
 @functools.cache

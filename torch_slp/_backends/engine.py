@@ -22,12 +22,13 @@ Subtracting lo changes nothing, as g sums to zero on each component, but it avoi
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
 
-from .._graph.edges import Edges
+from .._graph.edges import Edges, degrees
 from .peers import Peers
 
 STEP = 0.998
@@ -39,12 +40,12 @@ class Problem:
 
     edges: Edges
     weight: np.ndarray | None  # [E], in the dtype that the user gave; None for all ones
-    inverse_degree: np.ndarray  # [N], 0 for isolated nodes
     targets: np.ndarray  # [N, C], NaN where unobserved
     softness: np.ndarray  # [N], or [1] if all are equal; float64
     component: np.ndarray  # [N]
     low: np.ndarray  # [components, C]
     high: np.ndarray
+    span: float  # the greatest high − low, over all ranks and the channels of the whole task
     penalty: str
     device: torch.device
     peers: Peers
@@ -55,6 +56,16 @@ class Problem:
             return self
         tables = {name: getattr(self, name)[:, channels] for name in ("targets", "low", "high")}
         return replace(self, **tables)
+
+    def degree(self) -> np.ndarray:
+        return degrees(self.edges.pairs.numpy(), self.weight, self.edges.num_nodes)
+
+    @cached_property
+    def inverse_degree(self) -> np.ndarray:
+        """1/d, or 0 if isolated, kept so small that no step overflows. A shorter step is safe."""
+        degree, dtype = self.degree(), self.targets.dtype
+        least = 1e7 * max(self.span, 1) / float(np.finfo(dtype).max)
+        return ((degree > 0) / np.maximum(degree, least)).astype(dtype)
 
     def by_node(self, table: np.ndarray) -> np.ndarray:
         """A table of components as something that broadcasts over the nodes."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .._graph.prepared import Prepared
+
 
 class Peers:
     """A process on its own: it owns every node, and each reduction returns its argument.
@@ -35,6 +37,18 @@ class Peers:
     def spread_maximum(self, table: np.ndarray, component: np.ndarray) -> np.ndarray:
         """For each local component, the maximum of `table` over the whole graph's component."""
         return table
+
+    def with_ghosts(self, owned: np.ndarray, num_nodes: int, fill: float) -> np.ndarray:
+        """Rows of the owned nodes, with `fill` on the others."""
+        if len(owned) == num_nodes:
+            return owned
+        everywhere = np.full((num_nodes, *owned.shape[1:]), fill, owned.dtype)
+        everywhere[self.owned] = owned
+        return everywhere
+
+    def in_global_numbers(self, graph: Prepared) -> Prepared:
+        """The local graph, as the user knows its nodes."""
+        return graph
 
     @contextmanager
     def agreement(self) -> Iterator[None]:

@@ -19,7 +19,7 @@ _EPILOG = "exit status: 0 done, 1 bad input, 2 bad usage, 3 not converged (the o
 _WORDING = {
     "torch_slp.classify": "`torch-slp classify`",
     "Continue with init=solution, or raise": "Raise",
-    'method="restarted"': "--method restarted",
+    'method="auto"': "--method auto",
     "max_iter": "--max-iter",
     " tol": " --tol",
     " lam ": " --lam ",
@@ -80,9 +80,10 @@ def _parser() -> _Parser:
     add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
     add("--lam", type=float, default=0.0, help="smoothing; 0 keeps the labels exactly (default)")
     add("--penalty", choices=("l1", "l2", "squared"), default="l1", help="default: l1")
-    add("--method", choices=("restarted", "paper"), default="restarted", help="default: restarted")
+    add("--method", choices=("auto", "restarted", "paper"), default="auto", help="default: auto")
     add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
     add("--max-iter", type=int, metavar="N", help="default: 100000")
+    add("--segments", action="store_true", help="add a column that numbers the constant regions")
     add("--classes", action="store_true", help="treat numbers as classes too")
 
     purpose = "predict accurate classes from few labels; every label is a class"
@@ -95,7 +96,7 @@ def _parser() -> _Parser:
         metavar="CLASS=SHARE",
         help="the share of a class among all nodes; give one for each class",
     )
-    command.set_defaults(classes=True)
+    command.set_defaults(classes=True, segments=False)
     return parser
 
 

@@ -94,7 +94,8 @@ def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict
         columns["label"] = [classes[label] for label in result.labels.tolist()]
         columns["score"] = [f"{s:.6g}" if r else "" for s, r in zip(scores, reachable, strict=True)]
     flags = {"given": given, "reachable": reachable}
-    return columns | {name: np.where(on, "true", "false").tolist() for name, on in flags.items()}
+    columns |= {name: np.where(on, "true", "false").tolist() for name, on in flags.items()}
+    return columns | ({"segment": result.segments.tolist()} if args.segments else {})
 
 
 def _draw(result: Any, labels: NamedLabels, image_format: str) -> bytes:

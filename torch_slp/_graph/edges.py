@@ -5,20 +5,23 @@ a linear map from listed weights to canonical ones, so new weights need no new s
 """
 
 import weakref
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._compile import compiled
+from .._compile import compiled, inlined, kernel
 from .._memory import require_memory
 from .halfedges import HalfEdges
 from .inputs import Listing
 
+_T = TypeVar("_T")
+
 
 class Edges:
-    """The structure of a graph on the host, and the half-edge layouts made from it so far."""
+    """The structure of a graph on the host, and what has been derived from it so far."""
 
     # Custom operators receive only tensors, and find their way back here by address.
     _alive: ClassVar["weakref.WeakValueDictionary[int, Edges]"] = weakref.WeakValueDictionary()
@@ -28,6 +31,7 @@ class Edges:
         self.num_nodes = num_nodes
         self.roles = roles  # as `HalfEdges` takes them
         self._layouts: dict[int, HalfEdges] = {}
+        self._derived: dict[Any, Any] = {}
         self._alive[pairs.data_ptr()] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,6 +45,21 @@ class Edges:
             return known
         return cls(pairs.contiguous(), num_nodes)
 
+    @property
+    def count(self) -> int:
+        return self.pairs.size(1)
+
+    @property
+    def ends(self) -> np.ndarray:
+        """`pairs` as unsigned numbers, which kernels can index with faster."""
+        return self.pairs.numpy().view(f"u{self.pairs.element_size()}")
+
+    def derived(self, derive: Callable[["Edges"], _T]) -> _T:
+        """`derive(self)`, computed once. The result is shared: never write to it."""
+        if derive not in self._derived:
+            self._derived[derive] = derive(self)
+        return self._derived[derive]
+
     def half_edges(self, rows: int) -> HalfEdges:
         """The layout with `rows` nodes to a slice."""
         if rows not in self._layouts:
@@ -51,7 +70,8 @@ class Edges:
 class Merge(NamedTuple):
     """The map from listed weights to canonical ones."""
 
-    edge: np.ndarray  # [M]: the canonical edge of each listed one, or E for a self-loop
+    # [M]: the canonical edge of each listed one, or E for a self-loop. None if they are the same.
+    edge: np.ndarray | None
     directions: np.ndarray  # [E]: 1 or 2
     has_repeats: bool
 
@@ -59,6 +79,8 @@ class Merge(NamedTuple):
         """Canonical weights. None stands for all ones."""
         if weight is None and not self.has_repeats:
             return None
+        if self.edge is None:
+            return np.array(weight)
         listed = np.ones(len(self.edge), np.float32) if weight is None else weight
         merged = _add_up(self.edge, self.directions, np.ascontiguousarray(listed))
         if len(merged) and merged.max() == np.inf:
@@ -67,6 +89,8 @@ class Merge(NamedTuple):
 
     def in_torch(self, weight: Tensor) -> Tensor:
         """Canonical weights, differentiable in the listed ones."""
+        if self.edge is None:
+            return weight.clone()
         edge = torch.from_numpy(self.edge).to(weight.device)
         total = weight.new_zeros(len(self.directions) + 1).index_add(0, edge, weight)
         return total[:-1] / torch.from_numpy(self.directions).to(weight.device)
@@ -80,11 +104,21 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
         f"A graph of {listing.num_nodes:,} nodes and {count:,} listed edges",
     )
     source, target = (np.require(end, requirements=["C", "W"]) for end in listing.ends)
+    if _is_canonical(source, target):
+        return listing.ends.astype(np.int32, order="C"), Merge(None, np.empty(0, np.uint8), False)
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
     num_edges = _sort(source, target, listing.num_nodes, order, edge)
     pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)
     has_repeats = _collect(source, target, edge, pairs, directions)
     return pairs, Merge(edge, directions, has_repeats)
+
+
+def _is_canonical(source: np.ndarray, target: np.ndarray) -> bool:
+    for count in (64, None):  # Most listings that are not show it at once.
+        i, j = source[:count], target[:count]
+        if not ((i < j).all() and (i[:-1] <= i[1:]).all()):
+            return False
+    return bool(((i[:-1] < i[1:]) | (j[:-1] < j[1:])).all())
 
 
 @compiled
@@ -162,28 +196,52 @@ def degrees(pairs: np.ndarray, weight: np.ndarray | None, num_nodes: int) -> np.
     return degree
 
 
-@compiled
-def components(pairs: np.ndarray, num_nodes: int) -> tuple[np.ndarray, int]:
-    """The connected component of each node, and their number.
+def components(edges: Edges) -> tuple[np.ndarray, int]:
+    """The connected component of each node, numbered in order of their first, and their number."""
+    return _connected(edges.ends, edges.num_nodes)
+
+
+def segments(edges: Edges, x: np.ndarray) -> tuple[np.ndarray, int]:
+    """The same for the edges across which `x`, [N] or [N, C], does not change."""
+    ends, flat = edges.ends, np.ones(edges.count, bool)
+    for column in x.reshape(len(x), -1).T:
+        flat &= column[ends[0]] == column[ends[1]]
+    return _connected(ends.compress(flat, axis=1), edges.num_nodes)
+
+
+def _connected(ends: np.ndarray, num_nodes: int) -> tuple[np.ndarray, int]:
+    component = np.arange(num_nodes, dtype=np.uint32)
+    return component.view(np.int32), _connect(ends, component)
+
+
+@kernel
+def _connect(ends: np.ndarray, leader: np.ndarray) -> int:
+    """Turn `leader`, which starts as 0 … N − 1, into the components, and count them.
 
     SciPy's routine would first need the graph as a CSR matrix, twice over.
     """
-    parent = np.empty(num_nodes, np.int32)
-    for i in range(num_nodes):
-        parent[i] = i
-    for e in range(pairs.shape[1]):
-        i, j = pairs[0, e], pairs[1, e]
-        while parent[i] != i:
-            parent[i] = parent[parent[i]]
-            i = parent[i]
-        while parent[j] != j:
-            parent[j] = parent[parent[j]]
-            j = parent[j]
-        parent[max(i, j)] = min(i, j)
+    for e in range(ends.shape[1]):
+        i, j = find(leader, ends[0, e]), find(leader, ends[1, e])
+        leader[max(i, j)] = min(i, j)
+    return number_sets(leader)
+
+
+@inlined
+def find(leader: np.ndarray, i: int) -> int:
+    """The node that leads the set of node i, in a union-find structure."""
+    while leader[i] != i:
+        leader[i] = leader[leader[i]]
+        i = leader[i]
+    return i
+
+
+@inlined
+def number_sets(leader: np.ndarray) -> int:
+    """Replace leaders by the numbers of their sets. Each must precede its followers."""
     count = 0
-    for i in range(num_nodes):  # A parent precedes its child, so it is already renumbered.
-        if parent[i] == i:
-            parent[i], count = count, count + 1
+    for i in range(len(leader)):
+        if leader[i] == i:
+            leader[i], count = count, count + 1
         else:
-            parent[i] = parent[parent[i]]
-    return parent, count
+            leader[i] = leader[leader[i]]
+    return count

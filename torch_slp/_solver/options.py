@@ -51,7 +51,7 @@ def read_options(
     return Options(
         non_negative(lam, "lam"),
         one_of(penalty, "penalty", PENALTIES),
-        one_of(method, "method", ("restarted", "paper")),
+        one_of(method, "method", ("auto", "restarted", "paper")),
         tol,
         DEFAULT_MAX_ITER if max_iter is None else whole_number(max_iter, "max_iter", 1),
         use_fused(backend, device),

@@ -39,32 +39,41 @@ def warn_unreachable(count: int) -> None:
         warn(f"{nodes} no path to a labelled node; `reachable` is false there")
 
 
-def warn_unfinished(task: Task, solution: Solution, stalled: bool) -> None:
-    dtype = str(task.output_dtype).removeprefix("torch.")
+def warn_unfinished(task: Task, solution: Solution, gaps: np.ndarray, stalled: bool) -> None:
+    dtype = str(task.units.dtype).removeprefix("torch.")
     if not stalled:
         cause = "it reached max_iter"
-        remedy = 'Use method="restarted"' if task.paper else "Continue with init=solution"
+        remedy = (
+            'Use method="auto"' if task.options.method == "paper" else "Continue with init=solution"
+        )
         remedy += ", or raise max_iter or tol."
     elif dtype == "float64":
         cause, remedy = "it reached the precision of float64", "Raise tol."
     else:
         cause = f"it reached the precision of {dtype}"
         remedy = f"Pass {'y' if task.labels.dtype else 'edge_weight'} as float64, or raise tol."
+    where = f" in column {gaps.argmax()}" if len(gaps) > 1 else ""
     warn(
-        f"solve did not converge: the gap is {solution.gap:.3g} after {solution.num_iters:,} "
+        f"solve did not converge: the gap{where} is {gaps.max():.3g} after {solution.num_iters:,} "
         f"iterations, above tol={task.options.tol:g}, and {cause}. {remedy}"
     )
 
 
+def _count(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    if len(classes) <= 16:
+        return np.array([np.count_nonzero(labels == c) for c in classes])
+    return np.bincount(np.searchsorted(classes, labels), minlength=len(classes))
+
+
 def warn_collapse(task: Task, solution: Solution) -> None:
     """Warn if nearly all unlabelled nodes have one class, far beyond its share of the labels."""
-    if task.classes is None or solution.labels is None or len(task.classes) < 2:
+    classes = task.channels.classes
+    if classes is None or solution.labels is None or len(classes) < 2:
         return
     given, found = task.given, solution.labels.cpu().numpy()
     groups = (task.labels.values[given, 0].astype(np.int64), found[task.reachable & ~given])
-    size = len(task.classes)
-    counts = [np.bincount(np.searchsorted(task.classes, g), minlength=size) for g in groups]
-    labelled, predicted = task.peers.sum(counts)
+    counts = [_count(classes, group) for group in groups]
+    labelled, predicted = task.problem.peers.sum(counts)
     top = predicted.argmax()
     if predicted.sum() < 10:
         return
@@ -74,6 +83,6 @@ def warn_collapse(task: Task, solution: Solution) -> None:
     if elsewhere < (_SHRUNK if few else _COLLAPSED) * others / labelled.sum():
         warn(
             f"the optimum has collapsed: {1 - elsewhere:.0%} of the unlabelled nodes got class "
-            f"{task.classes[top]}, because with few labels the cheapest cut runs right around "
+            f"{classes[top]}, because with few labels the cheapest cut runs right around "
             "them. For accurate classes, use torch_slp.classify."
         )

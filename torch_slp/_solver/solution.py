@@ -1,11 +1,15 @@
 """The result of a solve."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._graph.graph import Graph
+from .._arguments import as_numpy
+from .._graph.edges import segments
+from .._graph.graph import Graph, as_prepared
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,12 +37,25 @@ class Solution:
     num_iters: int
     """The number of iterations."""
     converged: bool
-    """Whether ``gap <= tol``."""
+    """Whether ``gap <= tol``, and the same holds for each independent column of a signal."""
     reachable: Tensor
     """For each node, whether it has a path to an observed node (in every column)."""
     _omega: np.ndarray | None  # the primal weights, for warm starts
     _given: np.ndarray  # which nodes were observed, for pictures
     _history: list[tuple[int, float, float]]  # iteration, objective and bound at each check
+
+    @cached_property
+    def segments(self) -> Tensor:
+        """The connected regions on which :attr:`x` is constant in all channels.
+
+        Each node has the number of its region, from 0 in the order of their first nodes.
+        """
+        edges, x = as_prepared(self.graph).edges, as_numpy(self.x, "x")
+        if len(x) != edges.num_nodes:
+            raise ValueError(
+                f"expected x on all {edges.num_nodes} nodes for segments, got one rank's {len(x)}"
+            )
+        return torch.from_numpy(segments(edges, x)[0].astype(np.int64)).to(self.x.device)
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "not converged"

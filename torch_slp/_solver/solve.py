@@ -10,10 +10,10 @@ from .._backends.peers import Peers
 from .._graph.graph import Graph, as_prepared
 from .labels import Labels, read_labels
 from .loop import converge
-from .methods import begin
+from .methods.choice import begin
 from .options import read_options
 from .solution import Solution
-from .task import Task
+from .task import make_task
 
 
 def solve(
@@ -25,7 +25,7 @@ def solve(
     lam: float = 0.0,
     node_weight: Array = None,
     penalty: str = "l1",
-    method: str = "restarted",
+    method: str = "auto",
     tol: float = 1e-4,
     max_iter: int | None = None,
     init: Solution | Array = None,
@@ -50,13 +50,17 @@ def solve(
         lam: The strength of the smoothing, or 0 for hard targets.
         node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
         penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
-        method: ``"restarted"``, or ``"paper"`` for Algorithm 1 step for step.
-        tol: The relative gap to reach. 0 runs exactly ``max_iter`` iterations.
+        method: ``"auto"`` picks the fastest method for the graph and the problem, and under
+            ``"l1"`` gives sharp :attr:`~Solution.segments`. ``"restarted"`` is the general
+            iteration alone, and ``"paper"`` is Algorithm 1 step for step.
+        tol: The relative gap to reach, in each independent column of a signal. 0 runs exactly
+            ``max_iter`` iterations of ``"restarted"`` or ``"paper"``.
         max_iter: The most iterations to run; 100,000 by default.
         init: An earlier solution, or a signal, to start from.
         callback: Called with the solution so far at each check. Returning ``True`` stops.
         progress: Show a progress bar. By default, on a terminal once a second has passed.
         backend: ``"fused"`` (CPU), ``"torch"`` (any device), or ``"auto"`` for the faster.
+            Only the general iteration runs in torch.
 
     Warns:
         UserWarning: If it did not converge, if nodes have no path to a label, or if the optimum
@@ -66,7 +70,7 @@ def solve(
     graph = as_prepared(Graph(edge_index, edge_weight, len(labels.values)))
     device = device_of(labels, graph.pairs.device)
     options = read_options(device, lam, penalty, method, tol, max_iter, callback, progress, backend)
-    return converge(begin(Task(labels, graph, options, device, Peers()), init))
+    return converge(begin(make_task(labels, graph, options, device, Peers()), init))
 
 
 def device_of(labels: Labels, graph_device: torch.device) -> torch.device:

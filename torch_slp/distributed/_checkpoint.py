@@ -8,7 +8,7 @@ Format 1 is a dict that `torch.load(..., weights_only=True)` reads:
     format    1
     problem   a SHA-256 of every rank's graph, targets and options
     engine    the arrays of `_backends.engine.State`, in the order of the rank's nodes and edges
-    method    the attributes that `Method.SAVED` names
+    method    the attributes that `PrimalDual.SAVED` names
 """
 
 import hashlib
@@ -21,7 +21,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._solver.methods import Method, resume
+from .._solver.methods.choice import resume
+from .._solver.methods.method import Method
+from .._solver.methods.primal_dual import PrimalDual
 from .._solver.task import Task
 
 FORMAT = 1
@@ -30,7 +32,12 @@ _NAME = re.compile(r"rank(\d+)-of-(\d+)-iteration(\d+)\.pt")
 
 class Checkpoints:
     def __init__(self, folder: Path, interval: float, task: Task) -> None:
-        self.folder, self.interval, self.task, self.peers = folder, interval, task, task.peers
+        self.folder, self.interval, self.task, self.peers = (
+            folder,
+            interval,
+            task,
+            task.problem.peers,
+        )
         self.problem = hashlib.sha256(b"".join(self.peers.gather(_digest(task)))).hexdigest()
         self.last_time, self.last_iteration = time.monotonic(), 0
         with self.peers.agreement():
@@ -95,6 +102,7 @@ class Checkpoints:
     def save(self, method: Method) -> None:
         if method.iterations == self.last_iteration:
             return
+        assert isinstance(method, PrimalDual)
         parts = {"engine": method.blocks.state(), "method": method.snapshot()}
         saved = {p: {k: torch.from_numpy(v) for k, v in parts[p].items()} for p in parts}
         stem = f"rank{self.peers.rank}-of-{self.peers.size}"
@@ -128,7 +136,7 @@ def _sync_folder(folder: Path) -> None:
 def _digest(task: Task) -> bytes:
     """This rank's part of the problem, in the user's terms, which later versions share."""
     labels, options, graph = task.labels, task.options, task.graph_for_user
-    terms = (options.lam, options.penalty, options.method, labels.kind, task.output_dtype.itemsize)
+    terms = (options.lam, options.penalty, options.method, labels.kind, task.units.dtype.itemsize)
     digest = hashlib.sha256(repr(terms).encode())
     weights = labels.node_weight
     for values, dtype in (

@@ -112,6 +112,10 @@ class Shard(Group):
             result[side] = self.foreign_nodes[nodes[side] - skipped]
         return result
 
+    def in_global_numbers(self, graph: Prepared) -> Prepared:
+        pairs = torch.from_numpy(self.to_global(graph.edges.pairs.numpy()))
+        return Prepared(Edges(pairs, int(self.bounds[-1])), pairs, graph.weight)
+
     def exchange(self, sent: Tensor) -> Callable[[], Tensor]:
         device = sent.device
         sent = sent.to(device if sent.is_cuda and self.on_cuda else self.host).contiguous()

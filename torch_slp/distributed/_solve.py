@@ -2,37 +2,25 @@
 
 import os
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 import torch.distributed as dist
 
 from .._arguments import Array, non_negative, refuse_pair
-from .._graph.edges import Edges
 from .._graph.graph import Graph, as_prepared
 from .._graph.inputs import Listing, read_listing
-from .._graph.prepared import Prepared
 from .._solver.labels import read_labels
 from .._solver.loop import converge
-from .._solver.methods import begin
+from .._solver.methods.choice import begin
 from .._solver.options import read_options
 from .._solver.solution import Solution
 from .._solver.solve import device_of
-from .._solver.task import Task
+from .._solver.task import make_task
 from ._checkpoint import Checkpoints
 from ._shard import Shard
-
-
-class _SharedTask(Task):
-    peers: Shard
-
-    @cached_property
-    def graph_for_user(self) -> Prepared:
-        pairs = torch.from_numpy(self.peers.to_global(self.graph.edges.pairs.numpy()))
-        return Prepared(Edges(pairs, int(self.peers.bounds[-1])), pairs, self.graph.weight)
 
 
 def solve(
@@ -45,7 +33,7 @@ def solve(
     lam: float = 0.0,
     node_weight: Array = None,
     penalty: str = "l1",
-    method: str = "restarted",
+    method: str = "auto",
     tol: float = 1e-4,
     max_iter: int | None = None,
     init: Solution | Array = None,
@@ -68,6 +56,7 @@ def solve(
             list, so an edge that two ranks list in the same direction counts twice.
         group: The process group; the default one if ``None``. Its timeout bounds the wait for a
             rank that has died.
+        method: ``"auto"`` is ``"restarted"`` here.
         callback: Any rank's callback can stop the solve for all.
         checkpoint: A folder in which to save the state, and from which to resume if it holds one.
         checkpoint_every: The seconds between saves. The final state is saved too.
@@ -87,6 +76,8 @@ def solve(
         device = device_of(labels, listing.device)
         settings = (lam, penalty, method, tol, max_iter, callback, progress, backend)
         options = read_options(device, *settings)
+        if options.method == "auto":  # The others need the whole graph in one place.
+            options = replace(options, method="restarted")
         interval = non_negative(checkpoint_every, "checkpoint_every")
         folder = None if checkpoint is None else Path(checkpoint)
     shared = {n: getattr(options, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
@@ -103,7 +94,7 @@ def solve(
         labels = labels._replace(kind=kind, values=empty, observed=empty, dtype=dtype)
         labels = labels._replace(flat=labels.flat and columns == 1)
 
-    task = _SharedTask(labels, shard.distribute(listing, bounds), options, device, shard)
+    task = make_task(labels, shard.distribute(listing, bounds), options, device, shard)
     if folder is None:
         return converge(begin(task, init))
     checkpoints = Checkpoints(folder, interval, task)

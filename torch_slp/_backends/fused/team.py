@@ -11,16 +11,13 @@ so a busy machine slows a kernel down but cannot block it. Kernels are written a
         release(team, first, last)
 """
 
-import functools
-import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import torch
 
+from ... import _threads
 from ..._compile import inlined
 from ..._graph.halfedges import HalfEdges
 from .intrinsics import atomic_increment, atomic_load, increment_if, yield_core
@@ -33,24 +30,15 @@ _CHUNKS_PER_THREAD = 3  # With less work than this, a thread costs more than it 
 _WORK_PER_CALL = 2**24  # vectors, about 0.1 s: Python sees Ctrl-C only between calls
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="torch_slp")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # Threads do not survive a fork.
-
-
 def run(kernel: Callable[..., None], chunks: np.ndarray, passes: int, *args: Any) -> None:
-    """Call `kernel(team, me, *args)` on up to `torch.get_num_threads()` threads."""
+    """Call `kernel(team, me, *args)` on the available threads."""
     if len(chunks) < 2:
         return
-    threads = max(min(torch.get_num_threads(), (len(chunks) - 1) // _CHUNKS_PER_THREAD), 1)
+    threads = max(min(_threads.available(), (len(chunks) - 1) // _CHUNKS_PER_THREAD), 1)
     team = (np.zeros(_LINE * len(chunks), np.int64), chunks, threads, passes)
     with suppress(RuntimeError):  # No new thread can start: this one does all the work.
         for me in range(1, threads):
-            _pool().submit(kernel, team, me, *args)
+            _threads.pool().submit(kernel, team, me, *args)
     kernel(team, 0, *args)
 
 

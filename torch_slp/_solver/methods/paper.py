@@ -1,0 +1,26 @@
+"""Algorithm 1 of the paper, step for step."""
+
+import numpy as np
+
+from .primal_dual import PrimalDual
+
+
+class Paper(PrimalDual):
+    """Its point is the average so far, and its dual the last one."""
+
+    @property
+    def gaps(self) -> np.ndarray:
+        """The average only approaches a constant column, so that has the gap of the whole."""
+        gaps = super().gaps
+        return np.where(self.grouped(self.task.units.span) > 0, gaps, np.minimum(gaps, self.gap))
+
+    def advance(self, count: int) -> None:
+        for _, engine in self.blocks:
+            engine.iterate(self.iterations, count)
+        self.iterations += count
+
+    def check(self) -> None:
+        self._accept(*self._evaluate(), self.live)
+        self.bound = np.maximum(self._assess(self.omega).bound, 0)
+        for channels, engine in self.blocks:
+            engine.keep(self.omega[channels], ~self.live[channels], self.live[channels])

@@ -1,0 +1,63 @@
+"""From a method's best point back to the user's terms."""
+
+import numpy as np
+import torch
+
+from .._graph.graph import as_public
+from .methods.method import Method
+from .solution import Solution
+from .task import Task
+
+
+def solution_of(method: Method) -> Solution:
+    task, device = method.task, method.problem.device
+    x, dual = _restore(task, method.x), task.channels.for_user(method.dual(), 0, task.labels.flat)
+    labels = _decide(task, x)
+    _, objective, lower_bound = method.history[-1]
+    return Solution(
+        x=torch.from_numpy(x).to(device, task.units.dtype),
+        labels=None if labels is None else torch.from_numpy(labels).to(device),
+        dual=torch.from_numpy(dual).to(device),
+        graph=as_public(task.graph_for_user),
+        objective=objective,
+        lower_bound=lower_bound,
+        gap=method.gap,
+        num_iters=method.iterations,
+        converged=method.converged,
+        reachable=torch.from_numpy(task.reachable.copy()).to(device),
+        _omega=method.learned_weights(),
+        _given=task.given,
+        _history=method.history.copy(),
+    )
+
+
+def _restore(task: Task, x: np.ndarray) -> np.ndarray:
+    """`x` on the owned nodes, in the user's units and shape."""
+    problem, labels, ranges, owned = (
+        task.problem,
+        task.labels,
+        task.ranges,
+        task.problem.peers.owned,
+    )
+    x = x.copy()
+    if task.units.shift is not None:
+        x += problem.by_node(task.units.shift)
+    if ranges.stranded.any() and task.options.method != "paper":
+        mean = (ranges.total / task.channels.observed).astype(x.dtype)
+        np.copyto(x, mean, where=problem.by_node(ranges.stranded))
+    if labels.kind == "signal":  # Arithmetic keeps hard targets, but for the sign of 0.
+        hard = (problem.softness == 0)[owned if len(problem.softness) > 1 else slice(1), None]
+        if hard.any():
+            np.copyto(x[owned], labels.values, where=hard & labels.observed)
+    return task.channels.for_user(x[owned], 1, labels.flat)
+
+
+def _decide(task: Task, x: np.ndarray) -> np.ndarray | None:
+    """The labels for restored scores."""
+    classes, problem = task.channels.classes, task.problem
+    if classes is not None:
+        best = x[:, 1] > x[:, 0] if len(classes) == 2 else x.argmax(axis=1)
+        return np.where(task.reachable, classes.take(best), -1)
+    if task.labels.kind == "flags":
+        return np.where(task.ranges.stranded[problem.component[problem.peers.owned]], -1, x > 0.5)
+    return None
