@@ -19,7 +19,7 @@ from .flows import Flows
 from .method import Method, relative_gaps
 from .restarted import Restarted
 
-_FLOW_COST = 500  # about what the exact solution takes, in iterations
+_FLOW_COST = 150  # iterations to come, from which on the exact solution is the faster
 _TRIAL = 40
 _PROMISING = 3  # Sharp segments are tried within this factor of the tolerance.
 
@@ -51,13 +51,28 @@ class Sharpened(Restarted):
         return finished
 
     def successor(self) -> Method | None:
+        if not self.history:
+            return None
         gap = float(relative_gaps(self.objective, self.bound)[self.live].max())
-        if self.task.options.fused:  # The gap falls about geometrically, from 1.
-            forecast = math.log(self.tol) / math.log(np.clip(gap, 1e-300, 0.999)) * self.iterations
-            slow = self.iterations >= _TRIAL and max(forecast, self.iterations) > _FLOW_COST
+        if self.task.options.fused:
+            slow = self.iterations >= _TRIAL and self._forecast(gap) > self._cost_of_flows()
         else:  # The user has chosen where to iterate, so only what that cannot do is left.
-            slow = self.iterations >= _FLOW_COST and gap < self.tol / 100
+            slow = gap < self.tol / 100
         if (slow or self.stalled) and self.problem.edges.count <= MAX_EDGES:
             with suppress(TooLargeError):
                 return Flows(self.task).take_over(self)
         return None
+
+    def _forecast(self, gap: float) -> float:
+        """The iterations still needed, if the gap goes on falling as in the last half of them."""
+        then, *earlier = self.history[(len(self.history) - 1) // 2]
+        (objective, bound), (_, now, bound_now) = earlier, self.history[-1]
+        fall = (objective - bound) / max(now - bound_now, 1e-300)
+        rate = math.log(max(fall, 1.001)) / max(self.iterations - then, 1)
+        # The second term is for a gap that is small enough while no sharp point is.
+        return max(math.log(max(gap / self.tol, 1)) / rate, self.iterations / 4)
+
+    def _cost_of_flows(self) -> float:
+        """In iterations. Flows grow faster than the graph, and have no vectors of channels."""
+        channels = min(int(self.live.sum()), 4)
+        return _FLOW_COST * (channels * max(self.problem.edges.count / 200_000, 1)) ** 0.4
