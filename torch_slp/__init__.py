@@ -15,7 +15,8 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
-    from ._classify import Classification, classify
+    from ._classify.classify import classify
+    from ._classify.result import Classification
     from ._graph.graph import Graph
     from ._layer import SLPLayer
     from ._solver.solution import Solution
@@ -24,11 +25,11 @@ if _TYPE_CHECKING:
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
-    "Classification": "._classify",
+    "Classification": "._classify.result",
     "Graph": "._graph.graph",
     "SLPLayer": "._layer",
     "Solution": "._solver.solution",
-    "classify": "._classify",
+    "classify": "._classify.classify",
     "solve": "._solver.solve",
     "total_variation": "._variation",
 }

@@ -22,6 +22,7 @@ from ._arguments import (
 )
 from ._backends import passing
 from ._backends.fused import operators
+from ._backends.unrolling import Iteration, unroll
 from ._graph.graph import Graph, as_prepared
 from ._graph.prepared import SortCache, degree
 from ._penalties import PENALTIES
@@ -156,12 +157,8 @@ class SLPLayer(passing.IncidencePassing):
             degrees = degree(pairs, graph.every_weight().to(targets), num_nodes)
         gamma, beta = self._steps(degrees, fidelity)
         from_targets = self.init == "input" or (self.init == "auto" and mask is None)
-        options = (self.num_iters, self.penalty, from_targets, self.output == "average")
-        if fused:
-            out = operators.unroll(pairs, weight, targets, gamma, beta, *options)
-        else:
-            incidence = passing.Incidence(self, pairs, weight, targets)
-            out = passing.unroll(incidence, targets, gamma, beta, *options, self.checkpoint)
+        iteration = Iteration(self.num_iters, self.penalty, from_targets, self.output == "average")
+        out = unroll(pairs, weight, targets, gamma, beta, iteration, fused, self, self.checkpoint)
         return (out.squeeze(-1) if x.dim() == 1 else out).to(x.dtype)
 
     def _fidelity(self, targets: Tensor, mask: Array, node_weight: Array) -> Tensor:

@@ -14,7 +14,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from ._arguments import Array, as_numpy, describe
-from ._classify import Classification
+from ._classify.result import Classification
 from ._graph.drawing import layout
 from ._solver.solution import Solution
 

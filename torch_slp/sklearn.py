@@ -16,7 +16,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from ._arguments import Array, one_of, warn, whole_number
-from ._classify import DEFAULT_LAM, classify
+from ._classify.classify import classify
 from ._graph.builders import affinity, distinct_rows, neighbour_graph
 from ._graph.graph import Graph
 from ._solver.solve import solve
@@ -119,7 +119,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         kernel: ``"knn"`` builds the graph of :meth:`Graph.knn <torch_slp.Graph.knn>` from dense or
             sparse features. With ``"precomputed"``, ``X`` holds affinities to the training points.
         n_neighbors: The number of neighbours for ``"knn"``.
-        lam: The strength of the TV step.
+        lam: The strength of the TV step. By default it is chosen.
         proportions: The share of each class among all training points, in the order of
             ``classes_`` or as a dict. By default nothing is assumed.
 
@@ -129,6 +129,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
             commonest class, as every entry must be one of ``classes_``.
         label_distributions_: The scores of each training point; rows sum to 1.
         reachable_: Whether each training point has a path to a label.
+        description_: What :func:`~torch_slp.classify` chose, in words.
     """
 
     def __init__(
@@ -136,7 +137,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         kernel: str = "knn",
         *,
         n_neighbors: int = 10,
-        lam: float = DEFAULT_LAM,
+        lam: float | None = None,
         proportions: Any = None,
     ) -> None:
         self.kernel = kernel
@@ -163,7 +164,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
                 )
             proportions = [proportions[c] for c in self.classes_.tolist()]
         result = classify(codes, self._build_graph(X), lam=self.lam, proportions=proportions)
-        self.reachable_ = result.reachable.numpy()
+        self.reachable_, self.description_ = result.reachable.numpy(), result.description
         scores = result.scores.numpy().astype(np.float64)
         scores[~self.reachable_] = scores[self.reachable_].mean(axis=0)
         self.label_distributions_ = scores / scores.sum(axis=1, keepdims=True)

@@ -6,7 +6,7 @@ from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
 from ._arguments import describe
-from ._classify import classify
+from ._classify.classify import classify
 
 __all__ = ["PropagateLabels"]
 

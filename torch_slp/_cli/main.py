@@ -20,6 +20,7 @@ _WORDING = {
     "torch_slp.classify": "`torch-slp classify`",
     "Continue with init=solution, or raise": "Raise",
     'method="auto"': "--method auto",
+    "proportions=...": "--proportion",
     "max_iter": "--max-iter",
     " tol": " --tol",
     " lam ": " --lam ",
@@ -89,7 +90,7 @@ def _parser() -> _Parser:
     purpose = "predict accurate classes from few labels; every label is a class"
     command = _command(commands, "classify", purpose)
     add = command.add_argument_group("the problem").add_argument
-    add("--lam", type=float, help="the strength of the TV step; 0 leaves it out")
+    add("--lam", type=float, help="of the TV step; 0 leaves it out (default: chosen)")
     add(
         "--proportion",
         action="append",

@@ -57,6 +57,7 @@ def run(args: argparse.Namespace) -> bool:
         summary += f"objective {result.objective:.7g}, gap {result.gap:.2g}, "
         summary += f"{result.num_iters:,} iterations, "
     else:
+        say("note", f"chose {result.description}")
         ends = result.labels[result.graph.edge_index]
         cut = float(result.graph.edge_weight[ends[0] != ends[1]].sum())
         summary += f"{len(result.classes):,} classes, cut {cut:.7g}, "

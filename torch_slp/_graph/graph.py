@@ -67,6 +67,27 @@ class Graph:
         return cls(builders.grid(shape), num_nodes=math.prod(shape))
 
     @classmethod
+    def from_image(
+        cls, image: Array, *, channel_axis: int | None = None, contrast: float | None = None
+    ) -> "Graph":
+        r"""The :meth:`grid` of an image or a volume, with weights that fall with contrast.
+
+        The noise is estimated and removed first, by total variation. An edge across which the
+        image then changes by :math:`d` weighs :math:`\exp(-d^2 / \text{contrast}^2) + 10^{-5}`.
+
+        Args:
+            image: Real numbers on any scale, with any number of axes.
+            channel_axis: The axis that holds the colours, if there is one. Then :math:`d` is the
+                root mean square over them.
+            contrast: The difference from which on an edge is a border, in the image's units. By
+                default a fifth of the image's standard deviation.
+        """
+        from .._images import image_graph  # It needs the solver, which needs this class.
+
+        graph = image_graph(image, channel_axis, contrast)
+        return graph.to(image.device) if isinstance(image, Tensor) else graph
+
+    @classmethod
     def chain(cls, n: int) -> "Graph":
         """The path 0 – 1 – … – (n − 1) with unit weights."""
         return cls.grid(n)

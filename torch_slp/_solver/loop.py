@@ -10,7 +10,9 @@ from .result import solution_of
 from .solution import Solution
 
 
-def converge(method: Method, after_check: Callable[[Method], None] | None = None) -> Solution:
+def converge(
+    method: Method, after_check: Callable[[Method], None] | None = None, quiet: bool = False
+) -> Solution:
     """Iterate until the gap, the iteration limit, rounding or the callback ends the solve."""
     task, options, peers = method.task, method.task.options, method.peers
     has_callback = peers.max(options.callback is not None)
@@ -32,6 +34,8 @@ def converge(method: Method, after_check: Callable[[Method], None] | None = None
                     stopped = bool(options.callback and options.callback(solution_of(method)))
                 stopped = bool(peers.max(stopped))
     solution = solution_of(method)
+    if quiet:
+        return solution
     warn_unreachable(int(peers.sum(np.count_nonzero(~task.reachable))))
     if solution.converged:
         warn_collapse(task, solution)

@@ -14,14 +14,14 @@ DEFAULT_MAX_ITER = 100_000
 
 @dataclass(frozen=True)
 class Options:
-    lam: float
-    penalty: str
-    method: str
-    tol: float
-    max_iter: int
-    fused: bool
-    callback: Callable[[Any], Any] | None
-    progress: bool | None
+    lam: float = 0.0
+    penalty: str = "l1"
+    method: str = "auto"
+    tol: float = 1e-4
+    max_iter: int = DEFAULT_MAX_ITER
+    fused: bool = True
+    callback: Callable[[Any], Any] | None = None
+    progress: bool | None = False
 
 
 def use_fused(backend: str, device: torch.device) -> bool:

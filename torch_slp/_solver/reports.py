@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from .._arguments import warn
+from .._backends.peers import Peers
 from .solution import Solution
 from .task import Task
 
@@ -65,24 +66,27 @@ def _count(classes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.bincount(np.searchsorted(classes, labels), minlength=len(classes))
 
 
-def warn_collapse(task: Task, solution: Solution) -> None:
-    """Warn if nearly all unlabelled nodes have one class, far beyond its share of the labels."""
-    classes = task.channels.classes
-    if classes is None or solution.labels is None or len(classes) < 2:
-        return
-    given, found = task.given, solution.labels.cpu().numpy()
-    groups = (task.labels.values[given, 0].astype(np.int64), found[task.reachable & ~given])
-    counts = [_count(classes, group) for group in groups]
-    labelled, predicted = task.problem.peers.sum(counts)
+def collapse(classes: np.ndarray, given: np.ndarray, found: np.ndarray, peers: Peers) -> str | None:
+    """Words for it, if nearly all those `found` have one class, far beyond its `given` share."""
+    labelled, predicted = peers.sum([_count(classes, given), _count(classes, found)])
     top = predicted.argmax()
     if predicted.sum() < 10:
-        return
+        return None
     elsewhere = 1 - predicted[top] / predicted.sum()
     others = labelled.sum() - labelled[top]
     few = elsewhere * predicted.sum() <= _FEW * others
-    if elsewhere < (_SHRUNK if few else _COLLAPSED) * others / labelled.sum():
+    if elsewhere >= (_SHRUNK if few else _COLLAPSED) * others / labelled.sum():
+        return None
+    return f"{1 - elsewhere:.0%} of the unlabelled nodes got class {classes[top]}"
+
+
+def warn_collapse(task: Task, solution: Solution) -> None:
+    if task.channels.classes is None or solution.labels is None:
+        return
+    given, found = task.labels.values[task.given, 0].astype(np.int64), solution.labels.cpu().numpy()
+    found = found[task.reachable & ~task.given]
+    if words := collapse(task.channels.classes, given, found, task.problem.peers):
         warn(
-            f"the optimum has collapsed: {1 - elsewhere:.0%} of the unlabelled nodes got class "
-            f"{classes[top]}, because with few labels the cheapest cut runs right around "
-            "them. For accurate classes, use torch_slp.classify."
+            f"the optimum has collapsed: {words}, because with few labels the cheapest cut runs "
+            "right around them. For accurate classes, use torch_slp.classify."
         )

@@ -8,10 +8,11 @@ import torch
 from .._arguments import Array
 from .._backends.peers import Peers
 from .._graph.graph import Graph, as_prepared
+from .._graph.prepared import Prepared
 from .labels import Labels, read_labels
 from .loop import converge
 from .methods.choice import begin
-from .options import read_options
+from .options import Options, read_options
 from .solution import Solution
 from .task import make_task
 
@@ -71,6 +72,12 @@ def solve(
     device = device_of(labels, graph.pairs.device)
     options = read_options(device, lam, penalty, method, tol, max_iter, callback, progress, backend)
     return converge(begin(make_task(labels, graph, options, device, Peers()), init))
+
+
+def solve_quietly(labels: Labels, graph: Prepared, options: Options) -> Solution:
+    """The door for other modules: trusted input, on the CPU, and no warnings."""
+    task = make_task(labels, graph, options, torch.device("cpu"), Peers())
+    return converge(begin(task, None), quiet=True)
 
 
 def device_of(labels: Labels, graph_device: torch.device) -> torch.device:

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ..._graph.edges import Edges, degrees
 from ..._penalties import PENALTIES
-from .. import passing
 from .unrolled import Unrolled
 
 _ARGUMENTS = (
@@ -118,6 +117,8 @@ def _differentiate(ctx: Any, seed: Tensor | None, _: Tensor | None) -> tuple[Ten
 def _differentiate_in_torch(
     seed: Tensor, tensors: list[Any], needed: tuple[bool, ...], options: tuple[Any, ...]
 ) -> list[Tensor | None]:
+    from .. import passing  # as late as possible, like all of PyG
+
     # Views make these partial derivatives: γ and β themselves depend on the weights.
     targets, weight, gamma, beta = (None if t is None else t.view_as(t) for t in tensors[:4])
     inputs: list[Any] = [targets, weight, gamma, beta]

@@ -1,0 +1,192 @@
+"""`classify`: spread the labels, move the borders onto cheap cuts, and keep the best result.
+
+Held-out labels say how far to spread (`diffusion`, `held_out`), the share of cut edges how
+strongly to smooth (`rounds`), and the quality of the cut whether an exact solution of unlimited
+range does better (`cuts`). docs/classify.md says how the constants were chosen.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._arguments import Array, as_numpy, describe, non_negative, one_of, warn
+from .._backends.peers import Peers
+from .._graph.graph import Graph, as_prepared
+from .._memory import require_memory
+from .._penalties import PENALTIES
+from .._solver.labels import present_classes, read_labels
+from .._solver.options import use_fused
+from .._solver.reports import collapse, progress_bar, warn_unreachable
+from .._solver.solve import device_of
+from .cuts import THIN, Cut, harmonic, least_cut
+from .diffusion import RANGES, as_evidence, diffuse
+from .held_out import TRUST, doubt, weigh_ranges
+from .result import Classification
+from .rounds import fits, refine
+from .setting import Setting, normalised
+
+_BYTES_PER_SCORE = 90
+_CROWDED = 3  # With no more nodes for each label, the labels cannot be drowned out.
+
+
+def classify(
+    y: Array,
+    edge_index: Any,
+    edge_weight: Array = None,
+    mask: Array = None,
+    *,
+    proportions: Array = None,
+    lam: float | None = None,
+    node_weight: Array = None,
+    penalty: str = "l1",
+    progress: bool | None = None,
+    backend: str = "auto",
+) -> Classification:
+    """Predict each node's class from a few labels. It needs no tuning and has no randomness.
+
+    It adapts to the graph and the labels, and the result's ``description`` says how. It minimises
+    no single objective, so unlike :func:`solve` it has no tolerance and no certificate.
+
+    Args:
+        y: Integer or boolean classes of shape ``[N]`` or ``[N, 1]``, with −1 for unlabelled.
+        edge_index: The graph, in any form that :class:`Graph` takes.
+        edge_weight: Its weights.
+        mask: The labelled nodes, as booleans or indices. ``y`` is ignored elsewhere.
+        proportions: The share of each class, in sorted order, among the reachable nodes. Counts
+            will do. By default the class sizes follow from the graph.
+        lam: The strength of the TV step, relative to each node's degree. 0 leaves it out. By
+            default it is chosen, and the exact TV optimum may take the step's place.
+        node_weight: How strongly each label spreads, compared with the others of its class.
+            0 makes a node unlabelled.
+        penalty: The penalty of the smoothing rounds.
+        progress: Show a progress bar. By default, on a terminal once a second has passed.
+        backend: ``"fused"`` (CPU), ``"torch"`` (any device), or ``"auto"`` for the faster.
+
+    Returns:
+        ``labels`` and ``scores``, with ``classes``, ``reachable``, ``graph`` and ``description``.
+
+    Warns:
+        UserWarning: If nodes have no path to a label, if nearly all get one class against the
+            labels, or if the graph predicts held-out labels no better than the commonest class.
+    """
+    labels = read_labels(y, mask, node_weight)
+    if labels.kind != "classes":
+        raise TypeError(
+            f"expected one integer class for each node, got {describe(as_numpy(y, 'y'))}. Use "
+            "solve for signals."
+        )
+    graph = Graph(edge_index, edge_weight, len(labels.values))
+    prepared = as_prepared(graph)
+    device = device_of(labels, prepared.pairs.device)
+    lam = None if lam is None else non_negative(lam, "lam")
+    penalty, classes = one_of(penalty, "penalty", PENALTIES), present_classes(labels)
+    if not len(classes):
+        raise ValueError("expected at least one labelled node, got none")
+    shares = _read_proportions(proportions, len(classes))
+    require_memory(
+        _BYTES_PER_SCORE * graph.num_nodes * len(classes) + 40 * prepared.edges.count,
+        f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
+        "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
+    )
+    setting = Setting(labels, classes, prepared, use_fused(backend, device), device)
+    with progress_bar(progress, total=4) as show:
+        scores, description, enclosed = _choose(setting, lam, penalty, shares, show)
+    reachable, given = setting.reachable, setting.given
+    scores[~reachable] = 1 / len(classes)
+    predicted = np.where(reachable, classes[scores.argmax(axis=1)], -1)
+
+    warn_unreachable(int(np.count_nonzero(~reachable)))
+    words = collapse(classes, predicted[given], predicted[reachable & ~given], Peers())
+    if words and shares is None and not enclosed:
+        warn(
+            f"{words}, far more than its share of the labels. Check that the edges join like "
+            "nodes, or pass proportions=..."
+        )
+    arrays = {"labels": predicted, "scores": scores, "classes": classes, "reachable": reachable}
+    tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+    return Classification(**tensors, graph=graph, description=description, _given=given)
+
+
+def _choose(
+    setting: Setting,
+    lam: float | None,
+    penalty: str,
+    shares: np.ndarray | None,
+    show: Callable[[int, str], None],
+) -> tuple[np.ndarray, str, bool]:
+    """The scores, the words for them, and whether thin cuts enclose their classes."""
+    if setting.num_classes == 1 or (setting.given == setting.reachable).all():
+        return normalised(setting.allowed.astype(np.float32)), "nothing was left to choose", True
+
+    def refined(logits: np.ndarray, source: str) -> tuple[np.ndarray, str, Cut]:
+        scores, used = refine(setting, logits, lam, penalty, shares)
+        show(1, "smoothing")
+        step = f"then {penalty} smoothing with lam={used:.2g}" if used else "with no smoothing"
+        sizes = "" if shares is None else ", to the given proportions"
+        return scores, f"{source}, {step}{sizes}", Cut(setting, scores)
+
+    logits, source, cold, doubts = _spread(setting)
+    show(1, "diffusion")
+    smooth = harmonic(setting) if cold.any() else None
+    if smooth is not None:
+        logits[cold] = _logits(smooth)[cold]
+        source += ", and the harmonic function beyond it"
+    scores, words, cut = refined(logits, source)
+    first = cut
+    if 0 < cut.conductance < THIN or (cold.any() and cut.conductance):
+        smooth = harmonic(setting) if smooth is None else smooth
+        other = refined(_logits(smooth), "the harmonic function")
+        if other[2].beats(cut, first):
+            scores, words, cut = other
+        if lam is None and penalty == "l1" and not np.ptp(setting.strength):
+            # The scores so far rank the other classes, and decide where the cuts leave no class.
+            exact = normalised(2 * least_cut(setting) * setting.allowed + scores)
+            if (rival := Cut(setting, exact)).beats(cut, first) and fits(setting, exact, shares):
+                scores, words, cut = exact, "the exact TV optimum", rival
+            show(1, "exact cut")
+    if cut is not first:
+        words += f", as it cuts {cut.conductance:.2g} of a class's edges"
+        words += f" and diffusion {first.conductance:.2g}"
+    elif doubts:
+        warn(
+            f"the graph says little about the classes: {doubts}. Propagation needs edges that "
+            "mostly join nodes of one class."
+        )
+    return scores, words, cut.conductance < THIN
+
+
+def _spread(setting: Setting) -> tuple[np.ndarray, str, np.ndarray, str | None]:
+    """The logits of diffusion, the words for it, the nodes beyond it, and any doubt."""
+    diffusion, prior = diffuse(setting), np.log(setting.counts, dtype=np.float32)
+    if not len(diffusion.truth) and setting.reachable.sum() <= _CROWDED * len(setting.nodes):
+        return _logits(harmonic(setting)), "the harmonic function", diffusion.cold, None
+    weights = weigh_ranges(diffusion, prior, setting.dense)
+    logits = np.tile(prior, (setting.size, 1))
+    for weight, evidence in zip(weights.tolist(), diffusion.evidence, strict=True):
+        logits += max(weight, 1e-3) * evidence
+    words = f"diffusion over a {'short' if setting.dense else 'long'} range"
+    if len(diffusion.truth):
+        mix = ", ".join(
+            f"{name} {weight:.1f}" for name, weight in zip(RANGES, weights, strict=True)
+        )
+        words = (
+            f"diffusion with its ranges weighed by {len(diffusion.truth):,} held-out labels ({mix})"
+        )
+    return logits, words, diffusion.cold, doubt(diffusion, weights, prior)
+
+
+def _logits(scores: np.ndarray) -> np.ndarray:
+    return TRUST * as_evidence(scores + 1e-30)[0]
+
+
+def _read_proportions(proportions: Array, count: int) -> np.ndarray | None:
+    if proportions is None:
+        return None
+    shares = as_numpy(proportions, "proportions").astype(np.float64)
+    if shares.shape != (count,) or not ((shares > 0) & (shares < np.inf)).all():
+        raise ValueError(
+            f"expected a positive proportion for each of the {count} classes, got {shares.tolist()}"
+        )
+    return shares / shares.sum()
