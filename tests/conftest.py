@@ -1,6 +1,10 @@
+from pathlib import Path
+
 import matplotlib
 import pytest
 import torch
+
+from torch_slp._cli.main import main
 
 matplotlib.use("Agg")
 
@@ -23,3 +27,16 @@ def one_thread_and_a_seed():
     """The tests already run side by side, so those that want threads ask for them."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs the command on two files, and gives its status, output and messages."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(edges, labels, *flags, command="solve"):
+        for name, content in (("edges", edges), ("labels", labels)):
+            Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+        return main([command, "edges", "labels", *flags]), *capsys.readouterr()
+
+    return run

@@ -12,7 +12,7 @@ import networkx as nx
 import pytest
 
 import torch_slp
-from torch_slp._cli import decoding
+from torch_slp._cli import unpacking
 from torch_slp._cli.main import main
 
 # The cheapest cut is the last edge, so ignoring or misreading a weight changes the answer.
@@ -26,18 +26,6 @@ Zoë,red,1,false,true
 d,blue,1,true,true
 """
 MATRIX = "%%MatrixMarket matrix coordinate real symmetric\n% a\n4 4 3\n2 1 2.5\n3 2 1.75\n4 3 1.5\n"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(edges=EDGES, labels=LABELS, *flags, command="solve"):
-        for name, content in (("edges", edges), ("labels", labels)):
-            Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return main([command, "edges", "labels", *flags]), *capsys.readouterr()
-
-    return run
 
 
 def column(output, name):
@@ -108,8 +96,8 @@ def test_graphml_and_matrix_market(run):
         io.BytesIO(),
     )
     nx.write_graphml(graph, file)
-    assert run(file.getvalue())[:2] == (0, EXPECTED)
-    assert run(file.getvalue().replace(b">1.5<", b">x<"))[2].count("edges:") == 1
+    assert run(file.getvalue(), LABELS)[:2] == (0, EXPECTED)
+    assert run(file.getvalue().replace(b">1.5<", b">x<"), LABELS)[2].count("edges:") == 1
     out = run(MATRIX, "1,0\n4,10\n")[1]
     assert (column(out, "node"), column(out, "value")) == (list("1234"), ["0.0"] * 3 + ["10.0"])
 
@@ -202,7 +190,7 @@ def test_names_that_start_like_comments(run):
         ("", LABELS, "edges: expected rows"),
         (b"\xff" + EDGES.encode(), LABELS, "edges:1: byte 0xff"),
         (EDGES + "d,\0,1\n", LABELS, "edges:5: expected text, got a zero byte"),
-        (b"PK\x03\x04", LABELS, "save it as CSV"),
+        (b"PK\x03\x04", LABELS, "the archive is damaged"),
         (EDGES.encode() + b"\xff,a,1\n", LABELS, "edges:5: byte 0xff"),
         (gzip.compress(EDGES.encode())[:-9], LABELS, "cut short"),
         (MATRIX.replace("4 4 3", "4000000000 4000000000 3"), LABELS, "edges:3: expected at most"),
@@ -224,8 +212,8 @@ def test_bad_input_gets_one_line(run, edges, labels, message):
 
 
 def test_text_past_the_limit_is_refused_while_unpacking(run, monkeypatch):
-    monkeypatch.setattr(decoding, "MAX_BYTES", 10_000)
-    assert "expected at most" in run(gzip.compress(b"a,b\n" * 10_000))[2]
+    monkeypatch.setattr(unpacking, "MAX_BYTES", 10_000)
+    assert "expected at most" in run(gzip.compress(b"a,b\n" * 10_000), LABELS)[2]
 
 
 def test_not_converging_has_its_own_status(run):
@@ -258,7 +246,7 @@ def test_a_missing_file_or_extra(run, monkeypatch, capsys):
     assert main(["solve", "nowhere", "labels"]) == 1
     assert capsys.readouterr().err == "torch-slp: error: nowhere: No such file or directory\n"
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    assert 'pip install ".[cli]"' in run()[2]
+    assert 'pip install ".[cli]"' in run(EDGES, LABELS)[2]
 
 
 @pytest.mark.parametrize(

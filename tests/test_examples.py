@@ -59,7 +59,7 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
     [
         ("bounds", "error 0.001143 after 10000 iterations, bound 0.002245"),
         ("change_points", "changes before [1899]"),
-        ("segmentation", "l1: Solution(converged"),
+        ("segmentation", "classify chose"),
     ],
 )
 def test_examples_draw(example, name, expected):

@@ -5,6 +5,7 @@ import torch
 from graphs import assert_close, make_graph
 from torch_geometric.data import Batch, Data
 from torch_geometric.explain import Explainer, GNNExplainer
+from torch_geometric.nn import to_hetero
 from torch_geometric.utils import to_undirected
 
 from torch_slp import SLPLayer
@@ -77,6 +78,28 @@ def test_an_explainer_sees_the_listed_edges():
     model, edges = SLPNet(5, 8, 3), torch.tensor([[0, 1, 2, 3], [1, 0, 3, 2]])
     explainer = Explainer(model, GNNExplainer(3), "model", config, edge_mask_type="object")
     assert (explainer(torch.rand(4, 5), edges, index=0).edge_mask > 0).tolist() == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_width_can_come_from_the_input(sparse):
+    lazy, plain, x = SLPNet(-1, 8, 3).eval(), SLPNet(5, 8, 3).eval(), features()
+    lazy.reset_parameters()
+    out = lazy(x.to_sparse_csr() if sparse else x, EDGES)
+    plain.load_state_dict(lazy.state_dict())
+    assert_close(out, plain(x, EDGES), 1e-5)
+
+
+def test_to_hetero():
+    across = torch.stack([torch.arange(30), torch.arange(30) % 4])
+    edges = {("a", "knows", "a"): EDGES, ("a", "in", "b"): across}
+    x = {"a": features(), "b": torch.rand(4, 2)}
+    model = to_hetero(SLPNet(-1, 8, 3), (list(x), list(edges))).eval()
+    out = model(x, edges)
+    plain = SLPNet(5, 8, 3).eval()
+    plain.lin1, plain.lin2 = model.lin1["a"], model.lin2["a"]
+    assert_close(out["a"], plain(x["a"], EDGES), 1e-6)
+    out["b"].square().sum().backward()
+    assert all(model.lin1[kind].weight.grad.abs().sum() > 0 for kind in x)
 
 
 def test_bad_arguments():

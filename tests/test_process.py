@@ -148,3 +148,30 @@ def test_a_changed_helper_is_compiled_again(tmp_path):
         return python(code, cwd=tmp_path, env={"PYTHONDONTWRITEBYTECODE": "1"})
 
     assert [result_and_cache_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
+
+
+def test_auto_falls_back_without_numbas_compiler():
+    output = python(
+        """
+        import numpy as np, torch
+        from torch_slp import Graph, SLPLayer, classify, solve
+        path, y = Graph([[0, 1, 2], [1, 2, 3]], [2.0, 1, 2]), [0, -1, -1, 1]
+        print(*solve(y, path).labels.tolist(), *classify(y, path).labels.tolist())
+        image = np.repeat([[0.0, 0, 3, 3]], 3, axis=0)
+        print(*solve(image, Graph.grid(3, 4), lam=2.0).x[0].numpy().round(2))
+        print(*SLPLayer(1)(torch.ones(2), Graph.chain(2), mask=[0]).tolist())
+        """,
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+    )
+    assert list(map(float, output.split())) == [0, 0, 1, 1] * 2 + [0.5, 0.5, 2.5, 2.5, 1, 0]
+
+
+def test_the_solver_loads_neither_pyg_nor_the_compiler():
+    output = python("""
+        import sys, numpy as np, torch_slp._cli.run
+        from torch_slp import Graph, classify, solve
+        grid, y = Graph.grid(9, 9).edge_index, np.r_[0, np.full(79, -1), 1]
+        classify(y, grid), solve(y, grid), solve(y, grid, method="restarted")
+        print([name for name in ("torch_geometric", "torch._dynamo") if name in sys.modules])
+    """)
+    assert output == "[]"

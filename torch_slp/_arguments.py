@@ -81,9 +81,14 @@ def working_dtype(signal: Tensor) -> torch.dtype:
     return torch.float64 if signal.dtype == torch.float64 else torch.float32
 
 
+def exporting() -> bool:
+    """Whether `torch.jit.trace`, `torch.export` or ONNX is recording a program for later."""
+    return torch.jit.is_tracing() or getattr(torch.compiler, "is_exporting", bool)()
+
+
 def readable(*values: Any) -> bool:
     """Whether the values of tensors can be inspected: not while tracing, not on `meta`."""
-    if torch.compiler.is_compiling():
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     return not any(isinstance(v, Tensor) and (v.is_meta or is_fake(v)) for v in values)
 

@@ -12,6 +12,8 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.extending import is_jitted, register_jitable
 
+JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
+
 # Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
 # Numba's test for negative ones, but arithmetic that mixes `uint64` with signed numbers is a float.
 int64: Callable[[Any], int] = np.int64  # type: ignore[assignment]

@@ -12,6 +12,7 @@ from ._arguments import (
     as_tensor,
     check_mask,
     check_node_weight,
+    exporting,
     first,
     non_negative,
     one_of,
@@ -23,6 +24,7 @@ from ._arguments import (
 from ._backends import passing
 from ._backends.fused import operators
 from ._backends.unrolling import Iteration, unroll
+from ._compile import JIT
 from ._graph.graph import Graph, as_prepared
 from ._graph.prepared import SortCache, degree
 from ._penalties import PENALTIES
@@ -193,7 +195,7 @@ class SLPLayer(passing.IncidencePassing):
         degrees = torch.where(connected, degrees, 1.0)
         fixed = degrees.detach()
         gamma = connected / (fixed + fixed)
-        if degrees.requires_grad or transformed():
+        if (degrees.requires_grad or transformed()) and not exporting():
             gamma = gamma * (fixed / degrees)  # The gradient of a plain 1/d overflows in 1/d².
         observed = (fidelity > 0).to(degrees.dtype)
         if self._lam == 0:
@@ -220,6 +222,10 @@ class SLPLayer(passing.IncidencePassing):
         """What needs the torch backend, if anything does."""
         if targets.device.type != "cpu":
             return f"tensors on {targets.device}"
+        if not JIT:
+            return "NUMBA_DISABLE_JIT=1"
+        if exporting() and self.backend == "auto":  # Other runtimes lack the fused operators.
+            return "an export"
         if self.explain or has_hooks(self):
             return "hooks or explainers"
         if self._overrides():

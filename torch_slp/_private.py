@@ -3,12 +3,15 @@
 They can move in any release, and `tests/test_private.py` fails when one does.
 """
 
+import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+_T = TypeVar("_T")
 _STAGES = ("propagate", "message", "aggregate", "message_and_aggregate")
 _HOOKS = [f"_{stage}_forward_{kind}hooks" for stage in _STAGES for kind in ("pre_", "")]
 
@@ -52,3 +55,13 @@ def explainer_mask(module: Any) -> Tensor | None:
     if not module.explain or module._edge_mask is None:
         return None
     return module._edge_mask.sigmoid() if module._apply_sigmoid else module._edge_mask
+
+
+def uncompiled(function: Callable[..., _T]) -> Callable[..., _T]:
+    """`torch.compiler.disable`, without the seconds that it takes to load the compiler."""
+    disabled = torch._disable_dynamo(function)
+
+    def call(*args: Any) -> _T:
+        return (disabled if "torch._dynamo" in sys.modules else function)(*args)
+
+    return call

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch_geometric.nn import MessagePassing
 
-from ._arguments import Array, describe, non_negative
+from ._arguments import Array, describe, non_negative, whole_number
 from ._graph.graph import as_prepared, as_public
 from ._graph.prepared import Prepared, SortCache, degree
 from ._layer import MaskedGraph, SLPLayer
@@ -31,7 +32,7 @@ class SLPNet(torch.nn.Module):
     gradients alive when the deep layer flattens everything.
 
     Args:
-        in_channels: The number of input features.
+        in_channels: The number of input features, or −1 to take it from the first input.
         hidden_channels: The width of the hidden layer.
         out_channels: The number of outputs, such as classes.
         num_iters: The iterations :math:`K` of the deep layer.
@@ -75,13 +76,20 @@ class SLPNet(torch.nn.Module):
         if non_negative(lam, "lam") == 0 or non_negative(jump, "jump") == 0:
             raise ValueError(f"expected lam > 0 and jump > 0, got {lam} and {jump}")
         self.jump, self.skip, self.dropout, self.cached = jump, skip, dropout, cached
-        self.lin1 = torch.nn.Linear(in_channels, hidden_channels)
+        lazy = whole_number(in_channels, "in_channels", -1) == -1
+        self.lin1 = (
+            torch.nn.LazyLinear(hidden_channels)
+            if lazy
+            else torch.nn.Linear(in_channels, hidden_channels)
+        )
         self.lin2 = torch.nn.Linear(hidden_channels, out_channels)
         options: dict[str, Any] = {"penalty": penalty, "normalize": True, "backend": backend}
         self.deep = SLPLayer(num_iters, lam, **options)
         self.shallow = SLPLayer(math.ceil(2 * num_iters / 5), lam, **options)
         self.gate = _SimilarityGate(cached) if learn_edge_weights else None
         self._cache = SortCache()
+        # `to_hetero` copies modules for each type of node, and message passing for each relation.
+        self.drop, self.relation = torch.nn.Dropout(dropout), _Relation(self.deep, self.shallow)
 
     def reset_parameters(self) -> None:
         """Draw new weights, and empty the caches."""
@@ -92,6 +100,13 @@ class SLPNet(torch.nn.Module):
 
     def forward(self, x: Tensor, edge_index: Any, edge_weight: Array = None) -> Tensor:
         """The logits of every node."""
+        if isinstance(x, torch.fx.Proxy):
+            if self.gate is not None:
+                raise ValueError("expected learn_edge_weights=False for to_hetero, got True")
+            h = self.lin2(self.drop(self.lin1(self.drop(x)).relu()))
+            return self.relation(h, edge_index, edge_weight, self.jump, self.skip)
+        if isinstance(self.lin1, torch.nn.LazyLinear) and isinstance(x, Tensor):
+            self.lin1(self.lin2.weight.new_zeros((1, x.size(-1))))
         if not isinstance(x, Tensor) or x.dim() != 2 or x.size(1) != self.lin1.in_features:
             raise ValueError(f"expected x of shape [N, {self.lin1.in_features}], got {describe(x)}")
         cache, explanation = self._cache if self.cached else None, explainer_mask(self.deep)
@@ -100,7 +115,7 @@ class SLPNet(torch.nn.Module):
         weight = graph.every_weight().to(torch.promote_types(h.dtype, torch.float32))
         if self.gate is not None:
             weight = weight * self.gate(x, graph.pairs)
-        return self._smooth(h, graph, weight)
+        return self.relation.smooth(h, graph, weight, self.jump, self.skip)
 
     def _encode(self, x: Tensor) -> Tensor:
         if x.layout == torch.strided:
@@ -117,11 +132,32 @@ class SLPNet(torch.nn.Module):
             )
         return self.lin2(F.dropout(h.relu(), self.dropout, self.training))
 
-    def _smooth(self, h: Tensor, graph: Prepared, weight: Tensor) -> Tensor:
-        scale = self.jump * (1 + degree(graph.pairs, weight, h.size(0))).sqrt().unsqueeze(-1)
+
+class _Relation(MessagePassing):
+    """The smoothing along one kind of edge, which may join two kinds of node."""
+
+    def __init__(self, deep: SLPLayer, shallow: SLPLayer) -> None:
+        super().__init__()
+        self.layers = torch.nn.ModuleList([deep, shallow])
+
+    def forward(
+        self, h: Any, edge_index: Tensor, weight: Array, jump: float, skip: float
+    ) -> Tensor:
+        sources = 0
+        if isinstance(h, tuple):  # Both sides become one graph, and the targets' rows the result.
+            sources, h = h[0].size(0), torch.cat(h)
+            edge_index = torch.stack([edge_index[0], edge_index[1] + sources])
+        graph = as_prepared(edge_index, weight, h.size(0), None, explainer_mask(self)).to(h.device)
+        weight = graph.every_weight().to(torch.promote_types(h.dtype, torch.float32))
+        return self.smooth(h, graph, weight, jump, skip)[sources:]
+
+    def smooth(
+        self, h: Tensor, graph: Prepared, weight: Tensor, jump: float, skip: float
+    ) -> Tensor:
+        scale = jump * (1 + degree(graph.pairs, weight, h.size(0))).sqrt().unsqueeze(-1)
         arguments = (h / scale, as_public(Prepared(graph.edges, graph.pairs, weight), MaskedGraph))
-        smooth = scale / 2 * (self.deep(*arguments) + self.shallow(*arguments))
-        return torch.lerp(smooth.to(h.dtype), h, self.skip)
+        smooth = scale / 2 * (self.layers[0](*arguments) + self.layers[1](*arguments))
+        return torch.lerp(smooth.to(h.dtype), h, skip)
 
 
 class _SimilarityGate(torch.nn.Module):
@@ -163,6 +199,6 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 
 def _cosine(x: Tensor, pairs: Tensor) -> Tensor:
-    unit = F.normalize(x.to_dense(), dim=1)
+    unit = F.normalize(x if x.layout == torch.strided else x.to_dense(), dim=1)
     blocks = pairs.long().split(max(_BLOCK // x.size(1), 1), dim=1)
     return torch.cat([(unit[block[0]] * unit[block[1]]).sum(1) for block in blocks])

@@ -58,7 +58,7 @@ def solution(
     if not isinstance(result, Solution | Classification):
         raise TypeError(f"expected the result of solve or classify, got {describe(result)}")
     edges, size = as_numpy(result.graph.edge_index, "edge_index"), result.graph.num_nodes
-    reachable, given = as_numpy(result.reachable, "reachable"), result._given
+    reachable, given = as_numpy(result.reachable, "reachable").ravel(), result._given
     if len(reachable) != size:
         raise ValueError(f"expected a result for all {size} nodes, got one rank's {len(reachable)}")
     pos = layout(edges, size) if pos is None else as_numpy(pos, "pos")
@@ -69,8 +69,10 @@ def solution(
 
     handles: list[Line2D] = []
     style: dict[str, Any]
-    if result.labels is not None and result.labels.dim() == 1:
-        labels = as_numpy(result.labels, "labels")
+    if result.labels is not None and result.labels.shape == result.reachable.shape:
+        labels = as_numpy(result.labels, "labels").ravel()
+        if class_names is None and result.class_names is not None:
+            class_names = result.class_names.tolist()
         classes = np.unique(labels[reachable])
         palette = _palette(len(classes))
         colours = palette[np.searchsorted(classes, labels)]

@@ -16,12 +16,15 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
 from ._arguments import Array, one_of, warn, whole_number
-from ._classify.classify import classify
+from ._classify.classify import classify, read_proportions
+from ._gaps import Entries, read_entries, warn_wrapped
 from ._graph.builders import affinity, distinct_rows, neighbour_graph
 from ._graph.graph import Graph
 from ._solver.solve import solve
 
 __all__ = ["SLPClassifier", "SLPRegressor"]
+
+_FLAT = 0.25  # of the labels' standard deviation
 
 
 class _GraphEstimator(BaseEstimator):
@@ -101,19 +104,34 @@ def _read_classes(y: Array) -> tuple[np.ndarray, np.ndarray]:
     """`y` as a vector, and which of its rows are labelled."""
     if y is None:
         raise ValueError("SLPClassifier requires y to be passed, but the target y is None")
-    if hasattr(y, "isna") and np.any(y.isna()):  # Missing values of pandas do not compare.
-        y = y.astype(object).where(y.notna(), -1)
-    y = column_or_1d(y, warn=True)
-    if y.dtype.kind in "OUS":
-        return y, np.array([not (v is None or v != v or v in (-1, "-1")) for v in y.tolist()], bool)
-    return y, y != -1
+    values, gaps, names, _ = _entries(y)
+    values = column_or_1d(values, warn=True)
+    known = (values == values) & (values != -1) & (True if gaps is None else ~gaps.ravel())
+    if names is None:
+        warn_wrapped(values[known])
+        return values, known
+    return (names.astype(object) if np.asarray(y).dtype == object else names)[values], known
+
+
+def _entries(y: Array) -> Entries:
+    try:
+        return read_entries(y)
+    except TypeError as error:  # scikit-learn's convention is a ValueError
+        raise ValueError(f"Unknown label type: {error}") from None
+
+
+def _warn_misaligned(X: Array, y: Array) -> None:
+    indexed = hasattr(X, "iloc") and hasattr(y, "iloc") and X.index.is_unique
+    if indexed and not X.index.equals(y.index) and X.index.isin(y.index).all():
+        warn("rows are matched by position, but X and y have their index in different orders")
 
 
 class SLPClassifier(ClassifierMixin, _GraphEstimator):
     """:func:`~torch_slp.classify` in the place of ``LabelSpreading`` or ``LabelPropagation``.
 
-    Unlabelled rows hold −1, also among strings. :meth:`score` leaves them out. One class alone
-    leaves nothing to learn, so a ``y`` of only −1 and 1 is read as two classes, with a warning.
+    Unlabelled rows hold −1, also among strings, or are missing or masked. :meth:`score` leaves them
+    out. One class alone leaves nothing to learn, so a ``y`` of only −1 and 1 is read as two
+    classes, with a warning.
 
     Args:
         kernel: ``"knn"`` builds the graph of :meth:`Graph.knn <torch_slp.Graph.knn>` from dense or
@@ -121,7 +139,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         n_neighbors: The number of neighbours for ``"knn"``.
         lam: The strength of the TV step. By default it is chosen.
         proportions: The share of each class among all training points, in the order of
-            ``classes_`` or as a dict. By default nothing is assumed.
+            ``classes_`` or as a dict or Series. By default nothing is assumed.
 
     Attributes:
         classes_: The distinct labels, sorted.
@@ -147,23 +165,18 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
 
     def fit(self, X: Array, y: Array) -> "SLPClassifier":
         """Spread the labels over all rows of ``X``."""
+        _warn_misaligned(X, y)
         X, (y, known) = self._validate(X, reset=True), _read_classes(y)
         check_consistent_length(X, y)
         if y.dtype.kind in "if" and set(np.unique(y)) == {-1, 1}:
             warn("y holds only -1 and 1, so both are read as classes and no row as unlabelled")
             known[:] = True
-        given = np.array(y[known].tolist()) if y.dtype == object and not known.all() else y[known]
-        check_classification_targets(given)
+        if y.dtype.kind == "f":  # Fractions are a regression's targets.
+            check_classification_targets(y[known])
         codes = np.full(len(y), -1)
-        self.classes_, codes[known] = np.unique(given, return_inverse=True)
-        proportions = self.proportions
-        if isinstance(proportions, dict):
-            if set(proportions) != set(self.classes_.tolist()):
-                raise ValueError(
-                    f"expected proportions of {self.classes_}, got {list(proportions)}"
-                )
-            proportions = [proportions[c] for c in self.classes_.tolist()]
-        result = classify(codes, self._build_graph(X), lam=self.lam, proportions=proportions)
+        self.classes_, codes[known] = np.unique(y[known], return_inverse=True)
+        shares = read_proportions(self.proportions, self.classes_)
+        result = classify(codes, self._build_graph(X), lam=self.lam, proportions=shares)
         self.reachable_, self.description_ = result.reachable.numpy(), result.description
         scores = result.scores.numpy().astype(np.float64)
         scores[~self.reachable_] = scores[self.reachable_].mean(axis=0)
@@ -193,13 +206,26 @@ def _read_values(y: Array) -> np.ndarray:
     if y is None:
         raise ValueError("SLPRegressor requires y to be passed, but the target y is None")
     options = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "input_name": "y"}
-    return check_array(y, dtype=np.float64, **options)
+    values, gaps, names, _ = _entries(y)
+    values = values if names is None else names[values]  # Text that holds numbers will do.
+    values = values if gaps is None else np.where(gaps, np.nan, values.astype(np.float64))
+    return check_array(values, dtype=np.float64, **options)
+
+
+def _warn_flat(y: np.ndarray, fitted: np.ndarray, reachable: np.ndarray) -> None:
+    for given, found in zip(y.reshape(len(y), -1).T, fitted.reshape(len(y), -1).T, strict=True):
+        free = np.isnan(given) & reachable
+        if free.sum() >= 10 and found[free].std() < _FLAT * np.nanstd(given):
+            return warn(
+                "the unlabelled rows all got nearly one value, since with few labels the cheapest "
+                'jumps lie right around them. Use penalty="squared".'
+            )
 
 
 class SLPRegressor(RegressorMixin, _GraphEstimator):
     """:func:`~torch_slp.solve` as a regressor, for one target or several.
 
-    Unlabelled rows hold NaN. :meth:`score` leaves them out.
+    Unlabelled rows hold NaN, or are missing or masked. :meth:`score` leaves them out.
 
     Args:
         kernel: As in :class:`SLPClassifier`.
@@ -241,12 +267,15 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
 
     def fit(self, X: Array, y: Array) -> "SLPRegressor":
         """Spread the values over all rows of ``X``."""
+        _warn_misaligned(X, y)
         X, y = self._validate(X, reset=True), _read_values(y)
         check_consistent_length(X, y)
         options = {name: getattr(self, name) for name in ("lam", "penalty", "tol", "max_iter")}
         result = solve(y, self._build_graph(X), **options)
         self.transduction_, self.reachable_ = result.x.numpy(), result.reachable.numpy()
         self.gap_, self.n_iter_ = result.gap, result.num_iters
+        if self.penalty != "squared":
+            _warn_flat(y, self.transduction_, self.reachable_)
         return self
 
     def predict(self, X: Array) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from ._arguments import describe
+from ._arguments import describe, warn, whole_number
 from ._classify.classify import classify
+from ._classify.result import Classification
 
 __all__ = ["PropagateLabels"]
 
@@ -21,6 +23,8 @@ class PropagateLabels(BaseTransform):
         mask: The name of the attribute that marks the nodes whose labels may be used.
         labels: The name of the attribute for the classes, with −1 on unreachable nodes.
         scores: The name of the attribute for the scores, a column for each class in the mask.
+        num_classes: Give the scores a column for each of the classes 0 to ``num_classes`` − 1
+            instead. Graphs that go into one ``Batch`` need this, unless all have every class.
         **options: Passed on to :func:`~torch_slp.classify`.
     """
 
@@ -30,11 +34,16 @@ class PropagateLabels(BaseTransform):
         *,
         labels: str = "propagated_y",
         scores: str = "propagated_scores",
+        num_classes: int | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(mask, str):
             raise TypeError(f"expected mask to be an attribute's name, got {describe(mask)}")
         self.mask, self.labels, self.scores, self.options = mask, labels, scores, options
+        self.num_classes = (
+            None if num_classes is None else whole_number(num_classes, "num_classes", 1)
+        )
+        self._last_classes: list[int] | None = None
 
     def forward(self, data: Data) -> Data:
         if not isinstance(data, Data):
@@ -45,11 +54,27 @@ class PropagateLabels(BaseTransform):
                 raise ValueError(f"expected an attribute {name!r}, got only {sorted(data.keys())}")
         weight = data.edge_weight if structure == "edge_index" else None
         result = classify(data.y, data[structure], weight, data[self.mask], **self.options)
-        data[self.labels], data[self.scores] = result.labels, result.scores
+        data[self.labels], data[self.scores] = result.labels, self._columns(result)
         return data
+
+    def _columns(self, result: Classification) -> Tensor:
+        classes = result.classes.tolist()
+        if self.num_classes is None:
+            if self._last_classes not in (None, classes):
+                warn(
+                    f"the columns of {self.scores} stand for the classes {classes} in this graph, "
+                    f"and for {self._last_classes} in the last. Pass num_classes=... to align them."
+                )
+            self._last_classes = classes
+            return result.scores
+        if classes[-1] >= self.num_classes:
+            raise ValueError(f"expected classes below {self.num_classes}, got {classes[-1]}")
+        scores = result.scores.new_zeros((*result.labels.shape, self.num_classes))
+        return scores.index_copy(-1, result.classes, result.scores)
 
     def __repr__(self) -> str:
         # PyG compares this text to tell whether a processed data set is out of date.
         names = {"labels": self.labels, "scores": self.scores, **self.options}
+        names |= {} if self.num_classes is None else {"num_classes": self.num_classes}
         listed = ", ".join(f"{name}={value!r}" for name, value in names.items())
         return f"{type(self).__name__}({self.mask!r}, {listed})"

@@ -1,9 +1,13 @@
 """The door to the layer's iteration, on either backend."""
 
+import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from .._arguments import readable
+from .._memory import require_tape
 from .fused import operators
 
 
@@ -28,6 +32,13 @@ def unroll(
     """Algorithm 1 with the steps γ and β. In torch, the messages go through `module`."""
     if fused:
         return operators.unroll(pairs, weight, targets, gamma, beta, *iteration)
+    if targets.device.type == "cpu" and readable(targets):  # Another device reports its own limit.
+        tensors = (weight, targets, gamma, beta)
+        learns = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+        kept = learns * (2 * math.sqrt(iteration.num_iters) if checkpoint else iteration.num_iters)
+        size, channels = targets.size(-2), targets.numel() // max(targets.size(-2), 1)
+        step = (pairs.size(1) + size) * channels * targets.element_size()
+        require_tape((6 + 1.5 * kept) * step, iteration.num_iters, pairs.size(1), channels)
     from . import passing  # Only this backend needs PyG, which takes seconds to load.
 
     incidence = passing.Incidence(module or passing.IncidencePassing(), pairs, weight, targets)

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._arguments import Array, as_numpy, describe, non_negative, one_of, warn
+from .._arguments import Array, as_numpy, non_negative, one_of, warn
 from .._backends.peers import Peers
-from .._graph.graph import Graph, as_prepared
+from .._gaps import in_order_of
+from .._graph.graph import as_prepared
 from .._memory import require_memory
 from .._penalties import PENALTIES
-from .._solver.labels import present_classes, read_labels
+from .._solver.labels import as_classes, present_classes
+from .._solver.matching import read_problem
 from .._solver.options import use_fused
 from .._solver.reports import collapse, progress_bar, warn_unreachable
 from .._solver.solve import device_of
@@ -51,11 +53,12 @@ def classify(
 
     Args:
         y: Integer or boolean classes of shape ``[N]`` or ``[N, 1]``, with −1 for unlabelled.
+            Text, categories, missing entries and the shape of an image work as in :func:`solve`.
         edge_index: The graph, in any form that :class:`Graph` takes.
         edge_weight: Its weights.
         mask: The labelled nodes, as booleans or indices. ``y`` is ignored elsewhere.
-        proportions: The share of each class, in sorted order, among the reachable nodes. Counts
-            will do. By default the class sizes follow from the graph.
+        proportions: The share of each class, among the reachable nodes: in sorted order, or as a
+            dict or a pandas Series by class. Counts will do. By default they follow from the graph.
         lam: The strength of the TV step, relative to each node's degree. 0 leaves it out. By
             default it is chosen, and the exact TV optimum may take the step's place.
         node_weight: How strongly each label spreads, compared with the others of its class.
@@ -71,20 +74,17 @@ def classify(
         UserWarning: If nodes have no path to a label, if nearly all get one class against the
             labels, or if the graph predicts held-out labels no better than the commonest class.
     """
-    labels = read_labels(y, mask, node_weight)
-    if labels.kind != "classes":
-        raise TypeError(
-            f"expected one integer class for each node, got {describe(as_numpy(y, 'y'))}. Use "
-            "solve for signals."
-        )
-    graph = Graph(edge_index, edge_weight, len(labels.values))
+    labels, graph = read_problem(y, edge_index, edge_weight, mask, node_weight)
+    labels = as_classes(labels)
     prepared = as_prepared(graph)
     device = device_of(labels, prepared.pairs.device)
     lam = None if lam is None else non_negative(lam, "lam")
     penalty, classes = one_of(penalty, "penalty", PENALTIES), present_classes(labels)
     if not len(classes):
         raise ValueError("expected at least one labelled node, got none")
-    shares = _read_proportions(proportions, len(classes))
+    shares = read_proportions(
+        proportions, classes if labels.names is None else labels.names[classes]
+    )
     require_memory(
         _BYTES_PER_SCORE * graph.num_nodes * len(classes) + 40 * prepared.edges.count,
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
@@ -104,9 +104,13 @@ def classify(
             f"{words}, far more than its share of the labels. Check that the edges join like "
             "nodes, or pass proportions=..."
         )
-    arrays = {"labels": predicted, "scores": scores, "classes": classes, "reachable": reachable}
+    arrays = {"labels": predicted, "scores": scores, "reachable": reachable}
+    arrays = {name: a.reshape(*labels.shape, *a.shape[1:]) for name, a in arrays.items()}
+    arrays["classes"] = classes
     tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
-    return Classification(**tensors, graph=graph, description=description, _given=given)
+    return Classification(
+        **tensors, graph=graph, description=description, class_names=labels.names, _given=given
+    )
 
 
 def _choose(
@@ -181,9 +185,15 @@ def _logits(scores: np.ndarray) -> np.ndarray:
     return TRUST * as_evidence(scores + 1e-30)[0]
 
 
-def _read_proportions(proportions: Array, count: int) -> np.ndarray | None:
+def read_proportions(proportions: Array, classes: np.ndarray) -> np.ndarray | None:
     if proportions is None:
         return None
+    count, by_key = len(classes), in_order_of(classes.tolist(), proportions, "proportions")
+    if by_key is not None:
+        if None in by_key:
+            lacking = classes.tolist()[by_key.index(None)]
+            raise ValueError(f"expected proportions of every class, got none for {lacking!r}")
+        proportions = by_key
     shares = as_numpy(proportions, "proportions").astype(np.float64)
     if shares.shape != (count,) or not ((shares > 0) & (shares < np.inf)).all():
         raise ValueError(

@@ -22,12 +22,14 @@ class Classification:
     """For each node, whether it has a path to a labelled node."""
     graph: Graph
     """The prepared graph, which later calls can reuse."""
-    description: str
+    description: str = ""
     """What was chosen for this graph and these labels, in words. The wording may change."""
+    class_names: np.ndarray | None = None
+    """If ``y`` held text or categories, the name of each number in :attr:`labels`."""
     _given: np.ndarray  # which nodes were labelled, for pictures
 
     def __repr__(self) -> str:
         return (
-            f"Classification({len(self.labels)} nodes, {len(self.classes)} classes, "
+            f"Classification({self.labels.numel()} nodes, {len(self.classes)} classes, "
             f"{int(self._given.sum())} given, {int((~self.reachable).sum())} unreachable)"
         )

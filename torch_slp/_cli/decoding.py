@@ -1,17 +1,11 @@
 """From a file as it was saved to UTF-8 with LF line ends."""
 
 import codecs
-import gzip
-import io
 import re
-import zlib
 from pathlib import Path
 
-from .._memory import available_bytes
 from .messages import InputError, say
 
-MAX_BYTES = 16 * 2**30
-_WORKING_COPIES = 8  # Parsing and solving take several times the size of the text.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -19,21 +13,30 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"\xfd7zXZ": "an xz archive",
-    b"BZh91AY": "a bzip2 archive",
-    b"PAR1\x15": "a Parquet file",
+_UNSUPPORTED = {
+    rb"7z\xbc\xaf": "a 7z archive",
+    rb"Rar!\x1a": "a RAR archive",
+    rb"\x89HDF|MATLAB \d\.\d MAT": "an HDF5 or MATLAB file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"(RD[AX]\d\n)?X\n\0\0": "an R data file",
+    rb"SQLite format 3": "an SQLite database",
+    rb"%PDF-": "a PDF",
+    rb"\x89PNG|\xff\xd8\xff": "an image",
+    rb"\s*(\{\s*\"|\[\s*[\[{\"\d][^\n]*[\]}],|\[\s*[\[{]\s)": "JSON",
+    rb"\s*(//.*\s*)*(strict\s+)?(di)?graph\b[^\n,;]*\s*\{(?![}'])": "Graphviz's DOT",
+    rb"(c\b.*\n)*p (edge|col|sp|max|min) \d+ \d+": "a DIMACS graph",
+    rb"(?i:\s*dl[\s,]+n\s*=)": "UCINET's DL",
+    rb"LEDA\.GRAPH": "a LEDA graph",
+    rb"version https://git-lfs": "a Git LFS pointer in the place of the data",
 }
 
 
-def read_text(path: Path, encoding: str | None) -> bytes:
+def read_text(path: Path, data: bytes, encoding: str | None) -> bytes:
     """`encoding` applies to files that are not Unicode."""
-    data = _read(path)
-    for magic, kind in _OTHER_FORMATS.items():
-        if data.startswith(magic):
-            raise InputError(path, None, f"expected text, got {kind}. Unpack it or save it as CSV.")
+    for pattern, kind in _UNSUPPORTED.items():
+        if re.match(pattern, data[:4096].removeprefix(codecs.BOM_UTF8)):
+            raise InputError(path, None, f"got {kind}, which is not supported: save it as CSV")
     if not data.isascii() or b"\0" in data:
         data = _decode(path, data, encoding).replace("\ufeff", "").encode()
     if b"\0" in data:
@@ -42,28 +45,6 @@ def read_text(path: Path, encoding: str | None) -> bytes:
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a")  # the end-of-file mark of DOS
-
-
-def _read(path: Path) -> bytes:
-    limit = int(min(MAX_BYTES, available_bytes() / _WORKING_COPIES))
-    too_large = InputError(
-        path, None, f"expected at most {limit / 1e9:.1f} GB of text on this machine, got more"
-    )
-    if path.stat().st_size > limit:
-        raise too_large
-    text = io.BytesIO()
-    with path.open("rb") as file:
-        stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        try:
-            while piece := stream.read(2**22):
-                text.write(piece)
-                if text.tell() > limit:
-                    raise too_large
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(
-                path, None, f"the gzip stream is damaged or cut short: {error}"
-            ) from None
-    return text.getvalue()
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:

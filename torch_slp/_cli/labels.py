@@ -1,6 +1,7 @@
 """Reading the labels of named nodes."""
 
 import argparse
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,34 +9,32 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from . import numbers
-from .decoding import read_text
-from .edges import NamedGraph
+from .label_columns import choose_columns, open_table, refuse_captions
 from .messages import InputError, quote, say
-from .table import Row, Table, header_rule, simplify
+from .named import NamedGraph, strings
+from .spelling import match_names
+from .table import Table
 
 MAX_CLASSES = 10_000
-
-_NODES = {"node", "id", "nodeid", "name", "nodename", "vertex"}
-_LABELS = {"label", "labels", "class", "value", "y", "category", "group", "community", "target"}
-# Among numbers these mean "no value". Among classes they are classes, as "NA" may well be.
-_NOT_AVAILABLE = r"(?i:na|n/a|#n/a|nan|null|none|-|\?)"
 
 
 class NamedLabels(NamedTuple):
     names: pa.Array  # the graph's nodes, then those that only the labels name
     y: np.ndarray  # values with NaN, or positions in `classes` with -1
     classes: list[str] | None
+    used: str  # which columns were, in words
 
 
 def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
-    table = _open(args, graph.names)
-    nodes, cells = table.read(_choose_columns(table, args))
+    known = pa.concat_arrays([graph.names, *map(strings, graph.aliases.values())])
+    table = open_table(args, known)
+    node, label = choose_columns(table, args, known)
+    nodes, cells = table.read([node, label])
     table.require_names(nodes)
     table.require_single_lines(cells)
-    _refuse_captions(table, args, cells)
-    nodes = _respell(nodes, graph.names)
-    extra = pc.unique(nodes.filter(pc.invert(pc.is_in(nodes, graph.names))))
-    names = pa.concat_arrays([graph.names, extra])
+    refuse_captions(table, args, cells)
+    nodes, names = match_names(args.labels, nodes, graph)
+    names = pa.concat_arrays([names, pc.unique(nodes.filter(pc.invert(pc.is_in(nodes, names))))])
     table.check_comments(names)
     index = np.asarray(pc.index_in(nodes, names))
     if graph.doubt and not np.isin(graph.ends[:, 0], index).any():
@@ -44,7 +43,7 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
     given = ~np.asarray(pc.is_in(cells, pa.array(["", *args.missing], pa.large_string())))
     numeric = np.zeros_like(given) if args.classes else given & numbers.matches(cells, numbers.ANY)
     if numeric.any():
-        text = given & ~numeric & ~numbers.matches(cells, _NOT_AVAILABLE)
+        text = given & ~numeric & ~numbers.matches(cells, numbers.NOT_AVAILABLE)
         if text.any():
             row = int((text if text.sum() <= numeric.sum() else numeric).argmax())
             raise table.blame(
@@ -53,6 +52,9 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
                 "--classes to treat all as classes, or --missing TEXT if it means no label.",
             )
         given = numeric
+    elif given.any():
+        named = [pair.rpartition("=")[0] for pair in args.proportion or ()]
+        given[given] = ~_class_gaps(table, cells.filter(pa.array(given)), args.keep_label + named)
     rows, classes = np.flatnonzero(given), None
     if not len(rows):
         raise InputError(args.labels, None, "expected at least one label, got none")
@@ -63,6 +65,13 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
         y = np.full(len(names), -1)
     _assign(y, index, rows, values, table, nodes, cells)
     strangers = np.unique(index[rows][index[rows] >= len(graph.names)])
+    if len(graph.names) and index[rows].min() >= len(graph.names):
+        theirs, ours = (quote(name.as_py()) for name in (names[0], nodes[int(rows[0])]))
+        raise table.blame(
+            int(rows[0]),
+            f"no labelled node is in the graph: here they are named like {ours}, and in "
+            f"{args.edges} like {theirs}. If another column has the names, say --node.",
+        )
     if len(strangers):
         count = (
             "1 labelled node is"
@@ -70,65 +79,33 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
             else f"{len(strangers):,} labelled nodes are"
         )
         say("warning", f"{count} in no edge, such as {quote(names[strangers[0]].as_py())}")
-    return NamedLabels(names, y, classes)
+    return NamedLabels(names, y, classes, table.describe(node=node, label=label))
 
 
-def _respell(nodes: pa.ChunkedArray, names: pa.Array) -> pa.ChunkedArray:
-    """Match an ë to the graph's, whether it was saved as one character or as two."""
-    unknown = pc.invert(pc.is_in(nodes, names))
-    if pc.all(pc.string_is_ascii(nodes.filter(unknown)), min_count=0).as_py():
-        return nodes
-    twin = pc.index_in(pc.utf8_normalize(nodes, "NFD"), pc.utf8_normalize(names, "NFD"))
-    return pc.if_else(unknown, pc.coalesce(names.take(twin), nodes), nodes)
-
-
-def _open(args: argparse.Namespace, names: pa.Array) -> Table:
-    is_header = header_rule(_NODES, _LABELS, (args.node, args.label))
-
-    def names_no_node(row: Row) -> bool:
-        return not any(pc.index(names, cell).as_py() >= 0 for cell in row.cells if cell)
-
-    table = Table(args.labels, read_text(args.labels, args.encoding), args, "labels", is_header)
-    if table.decided:
-        return table
-    at = table.title_length()
-    top, rest = table.sample[at], table.sample[at + 1 :]
-    below = {cell for row in rest for cell in row.cells if cell}
-    if not names_no_node(top) or any(numbers.is_number(c) or c in below for c in top.cells):
-        return table
-    table.settle_header(names_no_node)
-    if not table.decided and not (_NODES | _LABELS).isdisjoint(map(simplify, top.cells)):
-        table.assume_header()
-    if not table.decided:
-        cause = f"Say --labels-header {top.line} or --labels-header none."
-        raise InputError(
-            table.path, top.line, f"this could be a header or a node in no edge. {cause}"
-        )
-    return table
-
-
-def _choose_columns(table: Table, args: argparse.Namespace) -> list[int]:
-    if len(table.columns) < 2:
-        raise table.error(
-            "expected a node and a label in each row, got one cell. If this is a title, give the "
-            "header's line with --labels-header; otherwise see --delimiter."
-        )
-    label = table.find("--label", args.label, _LABELS)
-    node = table.find("--node", args.node, _NODES - {"" if label is None else table.name(label)})
-    rest = [i for i in table.columns if i not in (node, label)]
-    if (node is None or label is None) and len(rest) != (node is None) + (label is None):
-        flags = " and ".join(f for f, c in (("--node", node), ("--label", label)) if c is None)
-        raise table.error(f"there are {len(table.columns)} columns. Choose with {flags}.")
-    return [rest.pop(0) if column is None else column for column in (node, label)]
-
-
-def _refuse_captions(table: Table, args: argparse.Namespace, cells: pa.ChunkedArray) -> None:
-    """In Gephi's node table, "Label" holds each node's caption and the classes are elsewhere."""
-    names = [table.name(i) for i in table.columns]
-    if args.label is None and len(names) > 2 and names[:2] == ["id", "label"]:
-        filled = cells.filter(pc.not_equal(cells, ""))
-        if len(pc.unique(filled)) == len(filled):
-            raise table.error("no label repeats, so they may be captions. Choose with --label.")
+def _class_gaps(table: Table, cells: pa.ChunkedArray, kept: list[str]) -> np.ndarray:
+    """Which cells only look like a class."""
+    texts = pc.unique(cells).to_pylist()[: MAX_CLASSES + 20]
+    marks = [t for t in texts if re.fullmatch(rf"{numbers.NOT_AVAILABLE}|-1(\.0+)?", t)]
+    marks, rest = [t for t in marks if t not in kept], [t for t in texts if t and t not in marks]
+    if all(re.fullmatch(numbers.PLAIN, text) for text in rest):
+        signed = {float(text) for text in rest} == {1} or any(t.startswith("-") for t in rest)
+        gaps = [mark for mark in marks if not (signed and mark.startswith("-1"))]
+    else:  # NA is also North America and Namibia, and R puts such text in quotes.
+        codes = all(re.fullmatch("[A-Z]{2,4}", text) for text in rest) or b'"NA"' in table.data
+        gaps = [
+            m for m in marks if m.lower() not in ("none", "-", "?") and (m, codes) != ("NA", True)
+        ]
+    gaps = gaps if rest else []
+    doubtful = [t for t in texts if t in marks or re.fullmatch("(?i)unknown|unlabell?ed", t)]
+    for text in doubtful if rest else ():
+        if text in gaps:
+            say(
+                "note",
+                f"{table.path}: {quote(text)} means unlabelled; --keep-label makes it a class",
+            )
+        elif text not in kept:
+            say("note", f"{table.path}: {quote(text)} is a class; --missing makes it unlabelled")
+    return np.asarray(pc.is_in(cells, strings(gaps)))
 
 
 def _encode(table: Table, cells: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:

@@ -5,7 +5,8 @@ import importlib.util
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NoReturn
 
@@ -15,6 +16,7 @@ from .messages import InputError, say
 BAD_INPUT, BAD_USAGE, NOT_CONVERGED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
 
 _EPILOG = "exit status: 0 done, 1 bad input, 2 bad usage, 3 not converged (the output is written)"
+_INSTALL = 'In a clone of torch_slp, run: pip install ".[cli]"'
 # The library's messages name arguments; here they are flags.
 _WORDING = {
     "torch_slp.classify": "`torch-slp classify`",
@@ -36,8 +38,13 @@ class _Parser(argparse.ArgumentParser):
 def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose: str) -> _Parser:
     command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG)
     add = command.add_argument
-    add("edges", type=Path, metavar="EDGES", help="delimited text, Matrix Market or GraphML")
-    add("labels", type=Path, metavar="LABELS", help="delimited text: a node and its label")
+    add(
+        "edges",
+        type=Path,
+        metavar="EDGES",
+        help="a table, Matrix Market, GraphML, GML, GEXF or Pajek",
+    )
+    add("labels", type=Path, metavar="LABELS", help="a table: a node and its label in each row")
     add("-o", "--output", type=Path, metavar="OUT", help="CSV to write (default: standard output)")
     add("--plot", type=Path, metavar="FILE", help="draw the result, as .png, .svg or .pdf")
     add("--backend", choices=("auto", "fused", "torch"), default="auto")
@@ -60,11 +67,20 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose
             metavar="LINE",
             help=f"the header's line in {file.upper()}, or 'none'",
         )
+        add(f"--{file}-sheet", metavar="NAME", help=f"the sheet, if {file.upper()} has several")
+    add(
+        "--bipartite",
+        action=argparse.BooleanOptionalAction,
+        help="name the two sides left:NAME and right:NAME",
+    )
     add("--delimiter", metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
     add("--decimal", choices=("point", "comma"), help="the decimal mark (default: detected)")
     add("--encoding", metavar="NAME", help="of files that are not Unicode (default: cp1252)")
     add("--comments", metavar="CHARS", help="what starts a comment line, or 'none' (default: #%%)")
     add("--missing", metavar="TEXT", action="append", default=[], help="a label that means none")
+    add(
+        "--keep-label", metavar="TEXT", action="append", default=[], help="a class such as NA or -1"
+    )
     return command
 
 
@@ -77,6 +93,7 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"torch-slp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
+    parser.set_defaults(proportion=None)
     purpose = "find the certified optimum; numbers are values and text is classes"
     add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
     add("--lam", type=float, default=0.0, help="smoothing; 0 keeps the labels exactly (default)")
@@ -108,17 +125,29 @@ def _reword(message: object) -> str:
     return text
 
 
+@contextmanager
+def _without_pandas() -> Iterator[None]:
+    """Arrow would load pandas only to see whether a list is a Series, and that takes long."""
+    hidden = sys.modules.setdefault("pandas", None) is None  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        if hidden:
+            del sys.modules["pandas"]
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     for module in ("pyarrow", "matplotlib")[: 2 if args.plot else 1]:
         if importlib.util.find_spec(module) is None:
-            say("error", f'{module} is missing. In a clone of torch_slp, run: pip install ".[cli]"')
+            say("error", f"{module} is missing. {_INSTALL}")
             return BAD_USAGE
     try:
         from .run import run
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _without_pandas():
             warnings.simplefilter("always", UserWarning)
+            warnings.filterwarnings("ignore", "y holds integers")  # Here they are classes for sure.
             warnings.showwarning = lambda message, *_, **__: say("warning", _reword(message))
             return 0 if run(args) else NOT_CONVERGED
     except KeyboardInterrupt:
@@ -126,6 +155,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader has seen enough. Python must not flush again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
+    except ModuleNotFoundError as error:
+        say("error", f"{error.name} is missing. {_INSTALL}")
+        return BAD_USAGE
     except InputError as error:
         say("error", error)
     except OSError as error:

@@ -13,12 +13,24 @@ PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 # With either decimal mark, and with any marks between groups of digits.
 ANY = r"[+\-−]?([0-9]+([.,' ’\xa0 ][0-9]+)*[.,]?|[.,][0-9]+)([eE][+\-−]?[0-9]+)?"
 
+# Among numbers, these mean "no value".
+NOT_AVAILABLE = r"(?i:na|n/a|#n/a|<na>|nan|null|none|\\n|-|\?)"
+
 # Turns a row and a cause into the error to raise.
 Blame = Callable[[int, str], Exception]
 
 
 def is_number(text: str) -> bool:
     return re.fullmatch(ANY, text) is not None
+
+
+def could_be_amounts(cells: list[str]) -> bool:
+    """Whether at least half of those that are no gap are numbers, perhaps with a unit."""
+    cells = [cell for cell in cells if cell and not re.fullmatch(NOT_AVAILABLE, cell)]
+    amounts = sum(
+        bool(re.fullmatch(rf"[$€£<>~]?({ANY}|(?i:-?inf)) ?[^\d\s]{{0,3}}", c)) for c in cells
+    )
+    return amounts >= max(len(cells) / 2, 1)
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
@@ -42,7 +54,8 @@ def parse(
         row = int(np.isfinite(values).argmin())
         text = cells[row].as_py()
         hint = f" with a decimal {decimal} (see --decimal)" if is_number(text) else ""
-        raise blame(row, f"expected a finite number{hint} as the {what}, got {quote(text)}")
+        cause = f"expected a finite number{hint} as the {what}, got {quote(text)}"
+        raise blame(row, cause + ". Mend it, or say --weight none." * (what == "weight"))
     return values
 
 

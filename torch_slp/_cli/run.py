@@ -45,7 +45,7 @@ def run(args: argparse.Namespace) -> bool:
     try:
         result = function(labels.y, edges.ends, weight, **options)
     except TooLargeError as error:
-        raise InputError(args.labels, None, str(error).partition(" Each distinct")[0]) from None
+        raise InputError(args.labels, None, error.cause) from None
     elapsed = time.perf_counter() - start
 
     picture = _draw(result, labels, args.plot.suffix[1:].lower()) if args.plot else None
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> bool:
         ends = result.labels[result.graph.edge_index]
         cut = float(result.graph.edge_weight[ends[0] != ends[1]].sum())
         summary += f"{len(result.classes):,} classes, cut {cut:.7g}, "
-    say(args.command, f"{summary}{elapsed:.2f} s")
+    say(args.command, f"{summary}{elapsed:.2f} s; edges: {edges.used}; labels: {labels.used}")
     return args.command == "classify" or result.converged or args.tol == 0
 
 

@@ -12,69 +12,41 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from . import numbers
+from . import headers, numbers
+from .headers import IsHeader, Row, find_header, simplify
 from .messages import InputError, quote, say
+from .sheets import Text
 
 _DELIMITERS = "\t;,| "
-_SAMPLE = 200  # rows
-_MAX_TITLE = 10
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def width(self) -> int:
-        """The number of cells, without empty ones at the end."""
-        return max((i + 1 for i, cell in enumerate(self.cells) if cell), default=0)
-
-
-def simplify(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
-def header_rule(
-    first: set[str], second: set[str], flags: Sequence[str | None]
-) -> Callable[[list[str]], bool]:
-    """A header has a usual name for both main columns, or every name that the `flags` give."""
-    given = {simplify(flag) for flag in flags if flag and not flag.isdecimal()} - {""}
-
-    def is_header(names: list[str]) -> bool:
-        usual = not first.isdisjoint(names) and not second.isdisjoint(names)
-        return usual or (bool(given) and given <= set(names))
-
-    return is_header
+SAMPLE = 200  # rows
 
 
 class Table:
-    """`is_header` recognises a row of simplified names. Without one, call `settle_header`."""
+    """If `is_header` recognises no row, call `settle_header`."""
 
     def __init__(
-        self,
-        path: Path,
-        data: bytes,
-        args: argparse.Namespace,
-        file: str,
-        is_header: Callable[[list[str]], bool],
+        self, path: Path, text: Text, args: argparse.Namespace, file: str, is_header: IsHeader
     ) -> None:
-        self.path, self.data, self.decimal = path, data, args.decimal
+        self.path, self.data, self.decimal = path, text.data, args.decimal
         self.flag, given = f"--{file}-header", getattr(args, f"{file}_header")
-        self.marks_given = args.comments is not None
-        self.marks = () if args.comments == "none" else tuple(args.comments or "#%")
+        given = "1" if text.has_header else given
+        comments = args.comments or ("none" if text.rewritten else None)
+        self.marks_given = comments is not None
+        self.marks = () if comments == "none" else tuple(comments or "#%")
+        self.last_comment = Row(0, [""])  # above the first row
+        self.row_names = False  # whether the first column has names, but none of its own
+        self.skipped = 0  # rows from `first_line` on that are no data
         self.commented: list[int] = []  # comment lines that have the shape of a row
         self.width = 0
         self.header: Row | None = None
         self.first_line = 1
-        hint = re.match(rb'"?sep=([^\n])"?\n', data)  # Excel's way to name the delimiter
+        hint = re.match(rb'"?sep=([^\n])"?\n', self.data)  # Excel's way to name the delimiter
         if hint:
             self.first_line = 2
         if given not in (None, "none"):
@@ -87,19 +59,36 @@ class Table:
         named = {"tab": "\t", "\\t": "\t", "space": " "}.get(args.delimiter, args.delimiter)
         if named is not None and (len(named) != 1 or not named.isascii() or named in '"\r\n'):
             raise InputError("--delimiter", None, f"expected one character, got {named!r}")
+        named = "," if text.rewritten else named
         self.delimiter = named or (hint[1].decode() if hint else self._find_delimiter(is_header))
         self.sample = self._sample(self.delimiter, strict=True)
         if not self.sample:
             raise InputError(path, None, "expected rows, got only blank lines and --comments")
         self.decided = given is not None
-        at = 0 if self.header_line else None if given else _find_header(self.sample, is_header)
+        at = 0 if self.header_line else None if given else find_header(self.sample, is_header)
         if at is not None:
             self._take_header(at)
+        elif not given:
+            self._find_other_header(is_header)
+
+    def _find_other_header(self, is_header: IsHeader) -> None:
+        """One above row names, or one in a comment."""
+        for at in sorted({0, self.title_length()}):
+            top, rest = self.sample[at], self.sample[at + 1 :]
+            quoted = self.data.lstrip()[:1] == b'"' and self.data.lstrip()[1:2] != b'"'
+            short = at == 0 and quoted and headers.lacks_corner(top, rest)
+            if short or headers.has_empty_corner(top, rest):
+                return self._take_header(at)
+        line, (text,) = self.last_comment
+        width = len(self.sample[0].cells)
+        if cells := headers.header_in_comment(text, self.delimiter, width, is_header):
+            self.header, self.decided = Row(line, cells), True
 
     def _lines(self, delimiter: str, position: list[int]) -> Iterator[str]:
         """The lines to parse. `position` is the first line of the row being read, or 0."""
         stream = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
         lines = itertools.islice(enumerate(stream, 1), self.first_line - 1, None)
+        above = True
         for number, line in lines:
             if not position[0]:
                 text = line.lstrip()
@@ -107,10 +96,12 @@ class Table:
                     if number == self.header_line:
                         line = text.lstrip("".join(self.marks))
                     else:
+                        if above and (words := text.lstrip("".join(self.marks))).strip():
+                            self.last_comment = Row(number, [words])
                         if text[1:2].strip() and text.count(delimiter) == self.width - 1:
                             self.commented.append(number)
                         continue
-                position[0] = number
+                position[0], above = number, above and not text
             yield line.replace("\t", " ").strip(" \n") + "\n" if delimiter == " " else line
 
     def _rows(self, delimiter: str, strict: bool = True) -> Iterator[Row]:
@@ -135,13 +126,13 @@ class Table:
         return not self.data[-1000:].rstrip().endswith(end)
 
     def _sample(self, delimiter: str, strict: bool = False) -> list[Row]:
-        return list(itertools.islice(self._rows(delimiter, strict), _SAMPLE))
+        return list(itertools.islice(self._rows(delimiter, strict), SAMPLE))
 
-    def _find_delimiter(self, is_header: Callable[[list[str]], bool]) -> str:
+    def _find_delimiter(self, is_header: IsHeader) -> str:
         samples = {d: self._sample(d) for d in _DELIMITERS}
         shares = {}
         for delimiter, rows in samples.items():
-            at = _find_header(rows, is_header)
+            at = find_header(rows, is_header)
             widths = Counter(len(row.cells) for row in rows[at or 0 :] if len(row.cells) > 1)
             shares[delimiter] = max(widths.values(), default=0) / max(len(rows) - (at or 0), 1)
             if at is not None and shares[delimiter] > 0.5:
@@ -168,7 +159,22 @@ class Table:
                 f"{self.path}: lines above the header on line {self.sample[at].line} skipped",
             )
         self.header, self.sample, self.decided = self.sample[at], self.sample[at + 1 :], True
-        self.first_line = self.header.line
+        self.first_line, self.skipped = self.header.line, 1
+        if headers.lacks_corner(self.header, self.sample) and self._are_row_names():
+            self.header = Row(self.header.line, ["", *self.header.cells])
+        self.row_names = bool(self.sample) and not self.header.cells[0]
+        self.row_names &= any(row.cells[0] for row in self.sample)
+
+    def _are_row_names(self) -> bool:
+        """Rows can also be too long because a cell holds the delimiter, or a name is missing."""
+        firsts = [row.cells[0] for row in self.sample]
+        counting = firsts == [str(i + 1) for i in range(len(firsts))] and len(firsts) > 2
+        assert self.header is not None
+        quoted = b'"%s"' % firsts[0].encode() in self.data[: 2**20]
+        return quoted or counting or set(firsts) <= set(self.header.cells)
+
+    def skip_row(self) -> None:
+        self.sample, self.skipped = self.sample[1:], 1
 
     def title_length(self) -> int:
         """How many rows at the top have a single cell."""
@@ -193,8 +199,8 @@ class Table:
                     return self._take_header(at)
                 break
 
-    def assume_header(self) -> None:
-        self._take_header(self.title_length())
+    def assume_header(self, at: int | None = None) -> None:
+        self._take_header(self.title_length() if at is None else at)
 
     @property
     def columns(self) -> list[int]:
@@ -210,9 +216,23 @@ class Table:
     def name(self, column: int) -> str:
         return simplify(self.header.cells[column]) if self.header else ""
 
-    def is_numeric(self, column: int) -> bool:
-        cells = [row.cells[column] for row in self.sample if any(row.cells[column : column + 1])]
-        return bool(cells) and all(map(numbers.is_number, cells))
+    def title(self, column: int) -> str:
+        """The column in a message."""
+        name = self.header.cells[column] if self.header else ""
+        return quote(name) if name else f"column {column + 1}"
+
+    def describe(self, **roles: int | None) -> str:
+        """Which columns were used, and which were not."""
+        words = ", ".join(f"{r} {'none' if c is None else self.title(c)}" for r, c in roles.items())
+        unused = [
+            self.title(i) for i in [0] * self.row_names + self.columns if i not in roles.values()
+        ]
+        return words + (
+            f" (not used: {', '.join(unused[:8])}{', …' * (len(unused) > 8)})" if unused else ""
+        )
+
+    def sampled(self, column: int) -> list[str]:
+        return [row.cells[column] for row in self.sample if any(row.cells[column : column + 1])]
 
     def error(self, cause: str) -> InputError:
         """A fault in the table as a whole, blamed on its first line."""
@@ -235,15 +255,15 @@ class Table:
             raise self.error(f"{choices} could be meant. Name the column with {flag}.")
         return found[0] if found else None
 
-    def _body(self) -> Iterator[Row]:
+    def body(self) -> Iterator[Row]:
         self.commented = []
-        return itertools.islice(self._rows(self.delimiter), 1 if self.header else 0, None)
+        return itertools.islice(self._rows(self.delimiter), self.skipped, None)
 
     def blame(self, row: int, cause: str) -> InputError:
         return InputError(self.path, self.line_of(row), cause)
 
     def line_of(self, row: int) -> int:
-        return next(itertools.islice(self._body(), row, None)).line
+        return next(itertools.islice(self.body(), row, None)).line
 
     def read(self, columns: Sequence[int]) -> list[pa.ChunkedArray]:
         """The chosen columns of every row below the header, trimmed."""
@@ -251,7 +271,7 @@ class Table:
             raise self.error("expected a different column for each role, got one column twice")
         self.width = max(max(self.columns), *columns) + 1
         result = self._read_regular(columns) or self._read_irregular(columns)
-        if self.header:
+        if self.header and not any(numbers.is_number(self.header.cells[i]) for i in columns[:2]):
             same = [pc.equal(c, self.header.cells[i]) for i, c in zip(columns, result, strict=True)]
             repeat = pc.index(pc.and_(same[0], same[1]), True).as_py()
             if repeat >= 0:
@@ -298,7 +318,7 @@ class Table:
 
     def _read_irregular(self, columns: Sequence[int]) -> list[pa.ChunkedArray]:
         chunks: list[list[pa.Array]] = [[] for _ in columns]
-        body = self._body()
+        body = self.body()
         while rows := list(itertools.islice(body, 2**14)):
             for row in rows:
                 if len(row.cells) < self.width or any(row.cells[self.width :]):
@@ -334,7 +354,7 @@ class Table:
             return
         marked = any(pc.any(pc.starts_with(names, mark)).as_py() for mark in self.marks)
         if marked:  # The fast path does not look at the lines above the first row.
-            for _ in self._body():
+            for _ in self.body():
                 pass
         if marked and self.commented:
             raise InputError(
@@ -357,12 +377,3 @@ class Table:
             return self.blame(row if rows is None else int(rows[row]), cause)
 
         return numbers.parse(cells, self.decimal, self.delimiter, what, blame)
-
-
-def _find_header(rows: list[Row], is_header: Callable[[list[str]], bool]) -> int | None:
-    for at, row in enumerate(rows[: _MAX_TITLE + 1]):
-        if row.width > 1 and is_header([simplify(cell) for cell in row.cells]):
-            return at
-        if at >= 2 and all(r.width == row.width > 1 for r in rows[at - 2 : at]):
-            break  # Three like rows are data.
-    return None

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.spatial
+import scipy  # which loads each of its parts at first use
 import torch
 
 from .._arguments import describe, first
@@ -26,7 +25,7 @@ def grid(shape: tuple[int, ...]) -> np.ndarray:
     return np.stack([np.concatenate(lesser), np.concatenate(greater)])
 
 
-def knn(points: np.ndarray, k: int) -> scipy.sparse.csr_array:
+def knn(points: np.ndarray, k: int) -> "scipy.sparse.csr_array":
     """The adjacency matrix of `Graph.knn`."""
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
@@ -67,7 +66,7 @@ def neighbour_graph(
     k: int,
     originals: np.ndarray,
     copy_of: np.ndarray,
-) -> scipy.sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     """Join points to their neighbours.
 
     `search(k)` gives each distinct point's distances to, and indices of, its `k` nearest others.

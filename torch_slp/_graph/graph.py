@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arguments import Array, as_numpy, whole_number
+from .._arguments import Array, as_numpy, describe, exporting, whole_number
 from . import builders
 from .inputs import read_networkx
 from .prepared import Prepared, SortCache, degree, prepare
@@ -151,6 +151,12 @@ def as_prepared(
     `edge_mask` multiplies the weights as they are listed.
     """
     if not isinstance(edge_index, Graph):
+        if exporting():
+            raise TypeError(
+                "expected a prepared Graph while a model is traced or exported, got "
+                f"{describe(edge_index)}. Build Graph(edge_index) beforehand and keep it in the "
+                "model: it becomes a constant of the result."
+            )
         return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask)
     if num_nodes is not None and num_nodes != edge_index.num_nodes:
         raise ValueError(

@@ -4,11 +4,10 @@ import sys
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._arguments import Array, as_numpy, describe, first, peek, readable, whole_number
+from .._arguments import Array, as_numpy, describe, first, peek, readable, warn, whole_number
 
 MAX_NODES = 2**31 - 2**16  # Nodes are stored as int32, with room for padding.
 
@@ -115,13 +114,42 @@ def read_weight(edge_weight: Array, ends: Array) -> Tensor | np.ndarray:
     return weight
 
 
+def is_networkx(graph: Any) -> bool:
+    return "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph)
+
+
+def is_scipy(matrix: Any) -> bool:
+    """SciPy is slow to load, and has been if this is one of its sparse matrices."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
+
+
+def least_size(graph: Any) -> int:
+    """The fewest nodes that any form of a graph but `Graph` can have."""
+    if is_networkx(graph):
+        return len(graph)
+    if is_scipy(graph) or (isinstance(graph, Tensor) and graph.layout != torch.strided):
+        return graph.shape[0]
+    ends = graph if isinstance(graph, Tensor) else _read_ends(graph)
+    return int(ends.max()) + 1 if 0 not in ends.shape else 0
+
+
+def node_order(graph: Any) -> list[Any]:
+    """The nodes of a NetworkX graph, by their numbers."""
+    return list(range(len(graph)) if set(graph) == set(range(len(graph))) else graph)
+
+
 def _unpack(graph: Any) -> tuple[Array, Array, int] | None:
     """Edges, weights and size of a form that holds all three; None for an index."""
-    networkx = sys.modules.get("networkx")
-    if networkx is not None and isinstance(graph, networkx.Graph):
+    if is_networkx(graph):
+        if node_order(graph) != list(graph):
+            warn(
+                "the NetworkX graph lists its nodes in another order than 0, 1, 2, …, and row i "
+                "of y stands for the node named i. Pass Graph.from_networkx(g) to confirm that, y "
+                "as a dict by node, or nx.convert_node_labels_to_integers(g) for the order of g."
+            )
         return read_networkx(graph, "weight")
     is_tensor = isinstance(graph, Tensor) and graph.layout != torch.strided
-    if not is_tensor and not scipy.sparse.issparse(graph):
+    if not is_tensor and not is_scipy(graph):
         return None
     if len(graph.shape) != 2 or graph.shape[0] != graph.shape[1]:
         raise ValueError(f"expected a square adjacency matrix, got shape {list(graph.shape)}")
@@ -143,10 +171,11 @@ def read_networkx(graph: Any, weight: str | None) -> tuple[np.ndarray, np.ndarra
     if not hasattr(graph, "edges") or not hasattr(graph, "is_multigraph"):
         raise TypeError(f"expected a NetworkX graph, got {describe(graph)}")
     size = len(graph)
-    numbered = set(graph) == set(range(size))
-    number = {node: i for i, node in enumerate(range(size) if numbered else graph)}
+    number = {node: i for i, node in enumerate(node_order(graph))}
     edges = list(graph.edges(data=True))
     ends = np.array([(number[u], number[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
     if not any(weight in data for _, _, data in edges):
+        if edges and weight not in (None, "weight"):
+            warn(f"no edge has the attribute {weight!r}, so all weigh 1; got {list(edges[0][2])}")
         return ends, None, size
     return ends, np.array([data.get(weight, 1) for _, _, data in edges]), size

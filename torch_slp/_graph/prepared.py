@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Array, as_numpy, as_tensor, describe
-from .._private import outside_transforms, transformed
+from .._private import outside_transforms, transformed, uncompiled
 from .edges import Edges, Merge, sort_edges
 from .inputs import Listing, read_listing, read_weight
 
@@ -62,7 +62,10 @@ class Prepared(NamedTuple):
 
 def degree(pairs: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
     """Weighted degrees, differentiable in the weights."""
-    return weight.new_zeros(num_nodes).index_add(0, pairs[0], weight).index_add(0, pairs[1], weight)
+    lesser, greater = pairs.long()  # Unlike `index_add`, this exports to ONNX.
+    return (
+        weight.new_zeros(num_nodes).scatter_add(0, lesser, weight).scatter_add(0, greater, weight)
+    )
 
 
 class SortCache:
@@ -91,7 +94,7 @@ def _sort(listing: Listing) -> tuple[Edges, Merge]:
         return Edges(torch.from_numpy(pairs), listing.num_nodes), merge
 
 
-@torch.compiler.disable
+@uncompiled
 def prepare(
     edge_index: Any,
     edge_weight: Array,

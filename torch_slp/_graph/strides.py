@@ -20,6 +20,9 @@ class Strides(NamedTuple):
     shape: tuple[int, ...]  # a guess, on which only speed depends
 
 
+_REACH = 5  # pixels
+
+
 def find_strides(edges: Edges) -> Strides | None:
     """None if the graph is no grid."""
     size, (lesser, greater) = edges.num_nodes, edges.pairs.numpy()
@@ -38,3 +41,13 @@ def find_strides(edges: Edges) -> Strides | None:
     shape = tuple(outer // inner for inner, outer in zip(axes, [*axes[1:], size], strict=True))
     counts[strides] = size * np.arange(len(strides))
     return Strides(strides, counts.take(stride) + lesser, shape[::-1])
+
+
+def joins_near_pixels(edges: Edges, shape: tuple[int, ...]) -> bool:
+    """Whether an image of `shape` fits the graph: no edge spans more than a few pixels."""
+    lesser, greater = edges.pairs.numpy()
+    for size in reversed(shape):
+        (lesser, i), (greater, j) = np.divmod(lesser, size), np.divmod(greater, size)
+        if abs(i - j).max(initial=0) > min(_REACH, max(size // 4, 1)):
+            return False
+    return True

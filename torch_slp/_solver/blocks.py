@@ -6,7 +6,6 @@ import numpy as np
 
 from .._backends.engine import EDGE_ARRAYS, NODE_ARRAYS, Engine, Problem, State
 from .._backends.fused.engine import FusedEngine
-from .._backends.torch_engine import TorchEngine
 
 _REGROUP_COST = 60  # about what moving channels to new engines costs, in iterations
 _LEAST_SAVING = 1e7  # edges × channels × iterations; new engines may first have to compile
@@ -15,7 +14,11 @@ _LEAST_SAVING = 1e7  # edges × channels × iterations; new engines may first ha
 class Blocks:
     def __init__(self, problem: Problem, fused: bool, state: State, live: np.ndarray) -> None:
         self.problem, self.count = problem, len(live)
-        self.engine_type: type[Engine] = FusedEngine if fused else TorchEngine
+        self.engine_type: type[Engine] = FusedEngine
+        if not fused:
+            from .._backends.torch_engine import TorchEngine  # It loads PyG, which takes seconds.
+
+            self.engine_type = TorchEngine
         self.wasted = 0
         self.mean_edges = problem.peers.sum(problem.edges.pairs.size(1)) / problem.peers.size
         self._build(state, live)

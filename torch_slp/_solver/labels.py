@@ -1,5 +1,6 @@
 """Reading `y`, `mask` and `node_weight`: which nodes are observed, and what they hold."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,12 @@ from .._arguments import (
     describe,
     first,
     refuse_pair,
+    warn,
 )
+from .._gaps import Entries, read_entries, warn_wrapped
 from .._memory import require_memory
+
+_MANY_CLASSES, _COUNTLESS = 8, 50
 
 
 class Labels(NamedTuple):
@@ -26,15 +31,32 @@ class Labels(NamedTuple):
     flat: bool  # whether y has one dimension
     dtype: torch.dtype | None  # of a signal
     device: torch.device | None  # None if y is no tensor
+    shape: tuple[int, ...]  # of the nodes in the user's arrays: (N,), or that of an image
+    names: np.ndarray | None  # of the classes, if `values` are only their positions
+    categorical: bool  # whether y says that it holds classes
 
 
-def read_labels(y: Array, mask: Array, node_weight: Array, first_node: int = 0) -> Labels:
-    """Messages number the nodes from `first_node`."""
+def read_labels(
+    y: Array,
+    mask: Array,
+    node_weight: Array,
+    first_node: int = 0,
+    entries: Entries | None = None,
+    shape: tuple[int, ...] | None = None,
+) -> Labels:
+    """Messages number the nodes from `first_node`. `shape` is that of `y` without channels."""
     refuse_pair(y, "y")
-    array = as_numpy(y, "y")
+    array, gaps, names, categorical = entries or read_entries(y)
+    if shape is not None and len(shape) > 1:
+        array = array.reshape(math.prod(shape), *array.shape[len(shape) :])
     if array.ndim not in (1, 2) or array.shape[1:] == (0,):
-        raise ValueError(f"expected y of shape [N] or [N, C], got {describe(array)}")
+        raise ValueError(
+            "expected y of shape [N] or [N, C], or that of the graph's grid with any channels "
+            f"last, got {describe(array)}"
+        )
     values = array[:, None] if array.ndim == 1 else array
+    if names is not None and values.shape[1] > 1:
+        raise ValueError(f"expected one column of class names, got {values.shape[1]}")
     require_memory(40.0 * values.size, f"Solving for y of shape {list(array.shape)}, edges aside,")
     is_signal = array.dtype.kind == "f"
     kind = "signal" if is_signal else "classes" if values.shape[1] == 1 else "flags"
@@ -46,6 +68,8 @@ def read_labels(y: Array, mask: Array, node_weight: Array, first_node: int = 0) 
         check_mask(mask, len(values))
         observed = np.zeros(values.shape, bool)
         observed[mask if mask.size else slice(0)] = True
+    if gaps is not None:
+        observed &= ~gaps.reshape(values.shape)
     if node_weight is not None:
         node_weight = as_numpy(node_weight, "node_weight").astype(np.float64)
         check_node_weight(node_weight, len(values), observed.any(axis=1))
@@ -60,15 +84,46 @@ def read_labels(y: Array, mask: Array, node_weight: Array, first_node: int = 0) 
     bad &= observed
     if bad.any():
         hint = "" if is_signal else " Without a mask, -1 is unlabelled; pass a signal as floats."
+        if values.dtype.kind == "u" and values[first(bad)] == np.iinfo(values.dtype).max:
+            hint = f" That is how {values.dtype} stores -1: use a signed type."
         raise ValueError(
             f"expected {expected} on each labelled node, got {values[first(bad)]} at node "
             f"{first_node + first(bad)[0]}.{hint}"
         )
+    if kind == "classes" and values.dtype.kind == "u" and mask is None:
+        warn_wrapped(values[observed])
     dtype = None
     if is_signal:
         dtype = y.dtype if isinstance(y, Tensor) else getattr(torch, array.dtype.name)
     device = y.device if isinstance(y, Tensor) else None
-    return Labels(kind, values, observed, node_weight, array.ndim == 1, dtype, device)
+    form = (array.ndim == 1, dtype, device, shape or (len(values),), names, categorical)
+    return Labels(kind, values, observed, node_weight, *form)
+
+
+def as_classes(labels: Labels) -> Labels:
+    """Floats are classes too if they are whole, and only their gaps have made them floats."""
+    values, given = labels.values, labels.values[labels.observed]
+    whole = labels.kind == "signal" and values.shape[1] == 1 and np.isnan(values).any()
+    if whole and ((given % 1 == 0) & (given >= -1) & (given < 2**53)).all():
+        values = np.where(labels.observed, values, -1).astype(np.int64)
+        return labels._replace(kind="classes", values=values, observed=values >= 0, dtype=None)
+    if labels.kind != "classes":
+        raise TypeError(
+            f"expected one integer class for each node, got {describe(values.squeeze())}. Use "
+            "solve for signals."
+        )
+    return labels
+
+
+def warn_counts(labels: Labels) -> None:
+    """Integers that are to be smoothed may well be counts or grey levels."""
+    if labels.kind == "classes" and not labels.categorical:
+        count = len(present_classes(labels))
+        if count >= (_MANY_CLASSES if labels.observed.mean() > 0.5 else _COUNTLESS):
+            warn(
+                f"y holds integers, so its {count:,} distinct values are solved as unordered "
+                "classes. If they are counts or grey levels, pass them as floats."
+            )
 
 
 def present_classes(labels: Labels) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from .._arguments import describe, non_negative, one_of, whole_number
+from .._compile import JIT
 from .._penalties import PENALTIES
 
 DEFAULT_MAX_ITER = 100_000
@@ -29,7 +30,9 @@ def use_fused(backend: str, device: torch.device) -> bool:
     one_of(backend, "backend", ("auto", "torch", "fused"))
     if backend == "fused" and device.type != "cpu":
         raise ValueError(f'expected CPU tensors for backend="fused", got tensors on {device}')
-    return backend != "torch" and device.type == "cpu"
+    if backend == "fused" and not JIT:
+        raise ValueError('backend="fused" cannot serve NUMBA_DISABLE_JIT=1; use backend="auto"')
+    return backend != "torch" and device.type == "cpu" and JIT
 
 
 def read_options(

@@ -84,7 +84,7 @@ def warn_collapse(task: Task, solution: Solution) -> None:
     if task.channels.classes is None or solution.labels is None:
         return
     given, found = task.labels.values[task.given, 0].astype(np.int64), solution.labels.cpu().numpy()
-    found = found[task.reachable & ~task.given]
+    found = found.reshape(-1)[task.reachable & ~task.given]
     if words := collapse(task.channels.classes, given, found, task.problem.peers):
         warn(
             f"the optimum has collapsed: {words}, because with few labels the cheapest cut runs "

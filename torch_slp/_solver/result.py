@@ -13,6 +13,10 @@ def solution_of(method: Method) -> Solution:
     task, device = method.task, method.problem.device
     x, dual = _restore(task, method.x), task.channels.for_user(method.dual(), 0, task.labels.flat)
     labels = _decide(task, x)
+    reachable, shape = task.reachable.copy(), task.labels.shape
+    if len(shape) > 1:
+        x, reachable = x.reshape(*shape, *x.shape[1:]), reachable.reshape(shape)
+        labels = None if labels is None else labels.reshape(*shape, *labels.shape[1:])
     _, objective, lower_bound = method.history[-1]
     return Solution(
         x=torch.from_numpy(x).to(device, task.units.dtype),
@@ -24,7 +28,8 @@ def solution_of(method: Method) -> Solution:
         gap=method.gap,
         num_iters=method.iterations,
         converged=method.converged,
-        reachable=torch.from_numpy(task.reachable.copy()).to(device),
+        reachable=torch.from_numpy(reachable).to(device),
+        class_names=task.labels.names,
         _omega=method.learned_weights(),
         _given=task.given,
         _history=method.history.copy(),

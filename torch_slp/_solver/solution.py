@@ -40,6 +40,8 @@ class Solution:
     """Whether ``gap <= tol``, and the same holds for each independent column of a signal."""
     reachable: Tensor
     """For each node, whether it has a path to an observed node (in every column)."""
+    class_names: np.ndarray | None = None
+    """If ``y`` held text or categories, the name of each number in :attr:`labels`."""
     _omega: np.ndarray | None  # the primal weights, for warm starts
     _given: np.ndarray  # which nodes were observed, for pictures
     _history: list[tuple[int, float, float]]  # iteration, objective and bound at each check
@@ -51,11 +53,14 @@ class Solution:
         Each node has the number of its region, from 0 in the order of their first nodes.
         """
         edges, x = as_prepared(self.graph).edges, as_numpy(self.x, "x")
+        shape = self.reachable.shape
+        x = x.reshape(shape.numel(), -1)
         if len(x) != edges.num_nodes:
             raise ValueError(
                 f"expected x on all {edges.num_nodes} nodes for segments, got one rank's {len(x)}"
             )
-        return torch.from_numpy(segments(edges, x)[0].astype(np.int64)).to(self.x.device)
+        numbers = segments(edges, x)[0].astype(np.int64)
+        return torch.from_numpy(numbers.reshape(shape)).to(self.x.device)
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "not converged"

@@ -7,10 +7,11 @@ import torch
 
 from .._arguments import Array
 from .._backends.peers import Peers
-from .._graph.graph import Graph, as_prepared
+from .._graph.graph import as_prepared
 from .._graph.prepared import Prepared
-from .labels import Labels, read_labels
+from .labels import Labels, warn_counts
 from .loop import converge
+from .matching import read_problem
 from .methods.choice import begin
 from .options import Options, read_options
 from .solution import Solution
@@ -44,7 +45,8 @@ def solve(
     Args:
         y: Integer or boolean classes of shape ``[N]`` or ``[N, 1]``, with −1 for unlabelled; a
             floating-point signal of shape ``[N]`` or ``[N, C]``, with NaN for unlabelled; or
-            several integer 0/1 targets of shape ``[N, C]``.
+            several integer 0/1 targets of shape ``[N, C]``. Text and categories are classes,
+            and missing or masked entries are unlabelled. On a grid, ``N`` may be the image's shape.
         edge_index: The graph, in any form that :class:`Graph` takes.
         edge_weight: Its weights. Classes are solved in float64 if these are, else in float32.
         mask: The observed nodes, as booleans or indices. ``y`` is ignored elsewhere.
@@ -67,10 +69,12 @@ def solve(
         UserWarning: If it did not converge, if nodes have no path to a label, or if the optimum
             gives nearly all nodes one class.
     """
-    labels = read_labels(y, mask, node_weight)
-    graph = as_prepared(Graph(edge_index, edge_weight, len(labels.values)))
+    labels, public = read_problem(y, edge_index, edge_weight, mask, node_weight)
+    graph = as_prepared(public)
     device = device_of(labels, graph.pairs.device)
     options = read_options(device, lam, penalty, method, tol, max_iter, callback, progress, backend)
+    if options.lam:
+        warn_counts(labels)
     return converge(begin(make_task(labels, graph, options, device, Peers()), init))
 
 

@@ -43,6 +43,8 @@ def _read(task: Task, init: Any) -> tuple[np.ndarray, np.ndarray | None]:
     problem, solved = task.problem, task.channels.size
     shape = (len(task.given), solved + task.channels.mirrored)
     x = as_numpy(init.x if isinstance(init, Solution) else init, "init")
+    if x.shape[: len(task.labels.shape)] == task.labels.shape:
+        x = x.reshape(shape[0], *x.shape[len(task.labels.shape) :])
     if x.shape != shape and (shape[1] > 1 or x.shape != shape[:1]):
         raise ValueError(f"expected init of shape {list(shape)}, got {describe(x)}")
     if not np.isfinite(x).all():

@@ -66,21 +66,24 @@ class Checkpoints:
         complete = set.intersection(*listings)
         with self.peers.agreement():
             # Incomplete generations are read too, so as never to replace another problem's.
-            contents = {iteration: self._read(path) for iteration, path in files.items()}
+            for path in files.values():
+                self._read(path, mapped=True)
             if not complete and len(set.union(*listings)) > 1:
                 raise ValueError(f"expected a file of one iteration for each rank in {self.folder}")
         self.last_iteration = max(complete, default=0)
         with self.peers.agreement():
+            # Windows cannot delete a mapped file, so no mapping outlives the check above.
+            saved = self._read(files[self.last_iteration], mapped=False) if complete else {}
+        with self.peers.agreement():
             self._delete_others()
         if not complete:
             return None
-        saved = contents[self.last_iteration]
         engine, method = ({k: v.numpy() for k, v in saved[p].items()} for p in ("engine", "method"))
         return resume(self.task, engine, method)
 
-    def _read(self, path: Path) -> dict[str, Any]:
+    def _read(self, path: Path, mapped: bool) -> dict[str, Any]:
         try:
-            saved = torch.load(path, weights_only=True, mmap=True)
+            saved = torch.load(path, weights_only=True, mmap=mapped)
             version = saved["format"]
         except Exception as error:
             raise ValueError(f"expected a checkpoint in {path}, but it cannot be read") from error

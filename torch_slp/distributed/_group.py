@@ -60,11 +60,11 @@ class Group(Peers):
         except Exception as error:
             failure = error
         if self.max(failure is not None):
-            reports = self.gather(
-                None if failure is None else (_shared_type(failure), str(failure))
-            )
-            rank, (kind, message) = next((r, report) for r, report in enumerate(reports) if report)
-            raise kind(f"rank {rank}: {message}") from failure
+            words = failure.args if isinstance(failure, TooLargeError) else (str(failure),)
+            reports = self.gather(None if failure is None else (_shared_type(failure), *words))
+            rank = next(r for r, report in enumerate(reports) if report)
+            kind, message, *rest = reports[rank]
+            raise kind(f"rank {rank}: {message}", *rest) from failure
 
 
 def _shared_type(error: Exception) -> type[Exception]:

@@ -72,6 +72,11 @@ def solve(
     bounds = np.cumsum([0, *shard.gather(size)])
     with shard.agreement():
         labels = read_labels(y, mask, node_weight, first_node=int(bounds[shard.rank]))
+        if labels.names is not None:
+            raise TypeError(
+                "expected classes that are numbered alike on all ranks, got names such as "
+                f"{labels.names.tolist()[0]!r}"
+            )
         listing = _read_share(edge_index, edge_weight, int(bounds[-1]))
         device = device_of(labels, listing.device)
         settings = (lam, penalty, method, tol, max_iter, callback, progress, backend)

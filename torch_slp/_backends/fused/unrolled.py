@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._graph.edges import Edges
 from ..._graph.halfedges import HalfEdges, aligned_zeros
+from ..._memory import require_tape
 from ..._penalties import PENALTIES
 from .intrinsics import LANES, Lanes
 from .paper_kernels import PLAIN, RECORD, REPLAY, backpropagate, iterate
@@ -71,6 +72,12 @@ class Unrolled:
             self.tape_size = tape.stop
             self.blocks.append(_Block(channels, lanes, layout, packed[lanes.rows], tape))
 
+    def _require_room(self, tape: int, iterates: int = 0) -> None:
+        for _, lanes, layout, *_ in self.blocks[:1]:
+            rows = layout.num_slots * layout.rows + (6 + iterates) * layout.num_rows
+            needed = tape + 2 * self.targets.nbytes + rows * lanes.width * self.targets.itemsize
+            require_tape(needed, self.num_iters, self.num_edges, self.targets.shape[1])
+
     def _tape(self, block: _Block, tape: np.ndarray) -> Tape:
         return tape[block.tape], tape[block.tape].view(self.dtype)
 
@@ -87,6 +94,7 @@ class Unrolled:
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
         """The output, and the tape for `backward` if it is to be recorded."""
+        self._require_room(self.tape_size * record)
         tape = aligned_zeros((self.tape_size if record else 0,), np.uint8, clear=False)
         outputs = []
         for block in self.blocks:
@@ -104,6 +112,7 @@ class Unrolled:
         Those three need every dual iterate. Running the forward pass again beside the stored
         adjoints of the nodes costs far less memory than keeping the duals.
         """
+        self._require_room(0, self.num_iters * coefficients)
         sizes = (self.num_edges, len(seed), len(seed))
         totals = [np.zeros(size if coefficients else 0, self.dtype) for size in sizes]
         outputs = []

@@ -1,0 +1,120 @@
+"""Finding the nodes and the labels in a table."""
+
+import argparse
+import re
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from . import numbers
+from .headers import LABELS, NODES, Row, header_rule, simplify
+from .messages import InputError, quote, say
+from .named import strings
+from .sheets import read_file
+from .table import Table
+
+_MANY = 20  # So many classes with one node each are rather captions.
+
+
+def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
+    is_header = header_rule(NODES, LABELS, (args.node, args.label))
+
+    def names_no_node(row: Row) -> bool:
+        return not any(pc.index(names, cell).as_py() >= 0 for cell in row.cells if cell)
+
+    text = read_file(args.labels, args.encoding, args.labels_sheet, "--labels-sheet")
+    table = Table(args.labels, text, args, "labels", is_header)
+    if (
+        not table.row_names
+        and all(row.width < 2 for row in table.sample)
+        and (not table.header or table.header.width < 2)
+    ):
+        raise table.error(
+            "expected a node and its label in each row, got one cell, so there is no node "
+            "column. Put each node's name before its label, or see --delimiter."
+        )
+    if table.decided:
+        return table
+    at = table.title_length()
+    top, rest = table.sample[at], table.sample[at + 1 :]
+    below = {cell for row in rest for cell in row.cells if cell}
+    if not names_no_node(top) or any(numbers.is_number(c) or c in below for c in top.cells):
+        return table
+    table.settle_header(names_no_node)
+    if not table.decided and not (NODES | LABELS).isdisjoint(map(simplify, top.cells)):
+        table.assume_header()
+    if not table.decided:
+        cause = f"Say --labels-header {top.line} or --labels-header none."
+        raise InputError(
+            table.path, top.line, f"this could be a header or a node in no edge. {cause}"
+        )
+    return table
+
+
+def choose_columns(table: Table, args: argparse.Namespace, names: pa.Array) -> tuple[int, int]:
+    """The node and the label."""
+    columns = [0] * table.row_names + table.columns
+    if len(columns) < 2:
+        raise table.error(
+            "expected a node and a label in each row, got one cell. If this is a title, give the "
+            "header's line with --labels-header; otherwise see --delimiter."
+        )
+    label = table.find("--label", args.label, LABELS)
+    node = table.find("--node", args.node, ()) if args.node else _find_nodes(table, label, names)
+    # Row names are no labels, and they name the nodes only if `_find_nodes` says so.
+    rest = [i for i in table.columns if i not in (node, label)]
+    if (node is None or label is None) and len(rest) != (node is None) + (label is None):
+        flags = " and ".join(f for f, c in (("--node", node), ("--label", label)) if c is None)
+        raise table.error(f"there are {len(columns)} columns. Choose with {flags}.")
+    node, label = (rest.pop(0) if column is None else column for column in (node, label))
+    return node, label
+
+
+def _find_nodes(table: Table, label: int | None, names: pa.Array) -> int | None:
+    """Among the columns that could name the nodes, the one that names those of the graph."""
+
+    def fits(column: int) -> bool:
+        cells = [re.sub(r"\.0+$", "", cell) for cell in table.sampled(column)]
+        found = pc.is_in(strings(table.sampled(column) + cells), names).to_numpy(False)
+        return bool(cells) and 2 * found.reshape(2, -1).any(axis=0).sum() > len(cells)
+
+    others = [i for i in table.columns if i != label]
+    usual = [i for i in others if table.name(i) in NODES]
+    fitting = list(filter(fits, usual))
+    if len(fitting) == 1:
+        return fitting[0]
+    indexed = table.row_names or table.name(0) == "unnamed0"  # pandas' index, saved once more
+    if fitting or not indexed or (usual and not fits(0)):
+        return table.find("--node", None, {table.name(i) for i in usual})
+    # Without a usual name for the labels, the last column has them.
+    rivals = [i for i in others[: None if label is not None else -1] if i and fits(i)]
+    rivals = [i for i in rivals if len(set(table.sampled(i))) == len(table.sampled(i))]
+    if rivals and not fits(0):
+        return rivals[0] if len(rivals) == 1 else None
+    if rivals:
+        rows, rival = table.sampled(0), table.title(rivals[0])
+        if any(rows == [str(i + first) for i in range(len(rows))] for first in (0, 1)):
+            raise table.error(
+                f"the row numbers or {rival} could be the nodes. Say --node 1 or "
+                f"--node {rivals[0] + 1}."
+            )
+        say("note", f"{table.path}: the nodes are the row names, and not {rival}; see --node")
+    return 0
+
+
+def refuse_captions(table: Table, args: argparse.Namespace, cells: pa.ChunkedArray) -> None:
+    """In Gephi's node table, "Label" holds each node's caption and the classes are elsewhere."""
+    names = [table.name(i) for i in table.columns]
+    if args.label is not None or not {"id", "label"} <= set(names):
+        return
+    filled = cells.filter(pc.not_equal(cells, ""))
+    distinct, gephi = len(pc.unique(filled)), table.header and "Label" in table.header.cells
+    if (
+        rivals := [name for name in names if re.search("class|cluster|communit|partition", name)]
+    ) and (gephi or 2 * distinct > len(filled)):
+        raise table.error(f"'label' or {quote(rivals[0])} could be meant. Choose with --label.")
+    if not args.classes and not gephi and numbers.could_be_amounts(filled[:200].to_pylist()):
+        return
+    many = distinct > max(_MANY, len(filled) / 2)
+    if many or (len(names) > 2 and names[:2] == ["id", "label"] and distinct == len(filled)):
+        raise table.error("few labels repeat, so they may be captions. Choose with --label.")

@@ -1,0 +1,136 @@
+"""The formats that NetworkX reads: GML, GEXF, Pajek, and its own edge lists with attributes."""
+
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .messages import InputError, quote
+from .named import NamedGraph, choose_attribute, describe_attributes, read_attribute, strings
+from .numbers import PLAIN
+
+_STARTS = {
+    "GEXF": rb"(<[?!][^>]*>\s*)*<gexf",
+    "GML": rb"((Creator|Version|#)[^\n]*\s+)*graph\s*\[",
+    "Pajek": rb"(?i)((%|\*network)[^\n]*\s+)*\*vertices",
+    "NetworkX's edge list": rb"(#[^\n]*\s+)*[^\n{]+[ \t,;]\{(\}|'[^\n]*\})[ \t]*(\n|$)",
+}
+_MAX_UNLISTED = 10**6  # nodes that a Pajek file only counts
+
+
+def recognise(head: bytes) -> str | None:
+    return next((kind for kind, start in _STARTS.items() if re.match(start, head)), None)
+
+
+def read_network(path: Path, data: bytes, kind: str, weight_flag: str | None) -> NamedGraph:
+    import networkx as nx  # slow to import, and rarely needed
+
+    reader = {"GEXF": _gexf, "GML": _gml, "Pajek": _pajek}.get(kind, _edge_list)
+    try:
+        graph = reader(nx, path, data.decode())
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # NetworkX lets through whatever a faulty file causes.
+        cause = str(error) or "it ends too early"
+        raise InputError(path, None, f"cannot read it as {kind}: {cause}") from None
+    number, edges = {node: i for i, node in enumerate(graph)}, list(graph.edges(data=True))
+    ends = np.array([(number[u], number[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
+    attributes, weight = _columns([values for *_, values in edges]), None
+    name = choose_attribute(path, attributes, weight_flag)
+
+    def blame(edge: int, cause: str) -> InputError:
+        u, v = (quote(str(node)) for node in edges[edge][:2])
+        return InputError(path, None, f"on the edge from {u} to {v}: {cause}")
+
+    if name is not None:
+        weight = read_attribute(path, name, attributes[name], ends, blame)
+    names, aliases = list(map(str, graph)), _columns([graph.nodes[node] for node in graph])
+    captions = aliases.get("label", [])
+    if kind == "GML" and all(captions) and len(set(captions)) == len(names):
+        names, aliases = captions, aliases | {"id": names}  # Its ids only count the nodes.
+    used = f"{kind}, {describe_attributes(name, list(attributes))}"
+    return NamedGraph(strings(names), ends, weight, used, aliases=aliases)
+
+
+def _columns(rows: list[dict[Any, Any]]) -> dict[str, list[str]]:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {str(key): [str(row.get(key, "")).strip() for row in rows] for key in keys}
+
+
+def _gexf(nx: Any, path: Path, text: str) -> Any:
+    if "<!ENTITY" in text:
+        raise InputError(path, None, "expected GEXF without entity declarations")
+    text = re.sub(r"<\?xml[^>]*>", "", text, count=1)  # It is UTF-8 by now, whatever this says.
+    text = re.sub(r'xmlns="[^"]*gexf[^"]*"', 'xmlns="http://www.gexf.net/1.2draft"', text, count=1)
+    return nx.read_gexf(io.BytesIO(text.strip().encode()))
+
+
+def _gml(nx: Any, path: Path, text: str) -> Any:
+    # Many files repeat an edge without saying so, or hold text that GML wants escaped.
+    if not re.search(r"\bmultigraph\s+1", text):
+        text = re.sub(r"\bmultigraph\s+0", "", text)
+        text = re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+    return nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label=None)
+
+
+def _pajek(nx: Any, path: Path, text: str) -> Any:
+    """NetworkX skips what it does not understand, so the sections are checked here."""
+    sections: dict[str, list[str]] = {"*vertices": [], "*arcs": [], "*edges": [], "*matrix": []}
+    section, count = "", 0
+    for number, line in enumerate(text.splitlines(), 1):
+        words = line.split()
+        if not words or words[0].startswith("%") or words[0].lower() == "*network":
+            continue
+        if words[0].startswith("*"):
+            section = words[0].lower()
+            if section not in sections or (section == "*vertices" and count):
+                raise InputError(path, number, f"Pajek's {words[0]} is not supported here")
+            count = int(words[1]) if section == "*vertices" else count
+            continue
+        if section in ("*arcs", "*edges"):
+            nodes = [int(word) for word in words[:2] if word.isdecimal() and 0 < int(word) <= count]
+            weighted = len(words) > 2 and not words[2].isalpha()
+            if len(nodes) < 2 or (weighted and not re.fullmatch(PLAIN, words[2])):
+                raise InputError(path, number, f"expected two nodes up to {count}, and a weight")
+            nodes = sorted(nodes) if section == "*edges" else nodes
+            words = [*map(str, nodes), *words[2 : 2 + weighted]]
+        sections[section].append(line.strip() if section == "*vertices" else " ".join(words))
+    listed = {
+        int(line.split()[0]): line for line in sections["*vertices"] if " " in line or "\t" in line
+    }
+    if count - len(listed) > _MAX_UNLISTED:
+        raise InputError(
+            path, None, f"expected at most {_MAX_UNLISTED:,} unlisted nodes, got {count:,}"
+        )
+    lines = [f"*vertices {count}", *(listed.get(i, f"{i} {i}") for i in range(1, count + 1))]
+    pairs = ["*arcs", *sections["*arcs"], *sections["*edges"]]
+    if sections["*matrix"] and len(pairs) > 1:
+        raise InputError(path, None, "expected Pajek's *Matrix or a list of edges, got both")
+    graph = nx.parse_pajek(
+        lines + (["*matrix", *sections["*matrix"]] if sections["*matrix"] else pairs)
+    )
+    if len(graph) != count:
+        raise InputError(path, None, f"expected {count:,} different names, got {len(graph):,}")
+    return graph
+
+
+def _edge_list(nx: Any, path: Path, text: str) -> Any:
+    delimiter = re.search(r"(?m)^[^#{\n]+([ \t,;])\{", text)[1]  # type: ignore[index]
+    at = [0]
+
+    def lines() -> Iterator[str]:
+        plain = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text)  # NumPy's way to print a number
+        for at[0], line in enumerate(plain.splitlines(), 1):
+            if line.strip() and not line.startswith("#"):
+                if delimiter not in line:
+                    raise TypeError
+                yield line
+
+    try:
+        return nx.parse_edgelist(lines(), None, delimiter, nx.MultiDiGraph)
+    except TypeError:
+        cause = "expected two nodes and their attributes, as in a b {'weight': 2}"
+        raise InputError(path, at[0], cause) from None
