@@ -4,9 +4,11 @@ import matplotlib
 import pytest
 import torch
 
+from torch_slp import _compile
 from torch_slp._cli.main import main
 
 matplotlib.use("Agg")
+_compile.TINY = 0  # Small tests are there to check the compiled kernels.
 
 
 @pytest.fixture(params=["fused", "torch"])

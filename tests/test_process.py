@@ -10,12 +10,14 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 import torch
+from problems import random_problem
 
 import torch_slp
-from torch_slp import Graph, SLPLayer, _threads, solve, theory
+from torch_slp import Graph, SLPLayer, _compile, _threads, solve, theory
 from torch_slp._backends.fused import team
 
 GRID = Graph.grid(200, 200)
@@ -137,14 +139,15 @@ def test_a_changed_helper_is_compiled_again(tmp_path):
         shutil.copy(Path(torch_slp.__file__).with_name(name), package)
     (package / "outer.py").write_text(
         "from ._compile import compiled\nfrom .inner import helper\n"
-        "@compiled\ndef outer():\n    return helper()\n"
+        "@compiled\ndef outer(_):\n    return helper()\n"
     )
 
     def result_and_cache_hits(value):
         (package / "inner.py").write_text(
             f"from ._compile import inlined\n@inlined\ndef helper():\n    return {value}\n"
         )
-        code = "from torch_slp.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        code = "import numpy; from torch_slp.outer import outer\n"
+        code += "print(outer(numpy.ones(999)), len(outer.stats.cache_hits))"
         return python(code, cwd=tmp_path, env={"PYTHONDONTWRITEBYTECODE": "1"})
 
     assert [result_and_cache_hits(value) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
@@ -166,12 +169,54 @@ def test_auto_falls_back_without_numbas_compiler():
     assert list(map(float, output.split())) == [0, 0, 1, 1] * 2 + [0.5, 0.5, 2.5, 2.5, 1, 0]
 
 
-def test_the_solver_loads_neither_pyg_nor_the_compiler():
+def test_the_command_loads_and_compiles_only_what_it_needs(tmp_path):
+    (tmp_path / "edges").write_text("a,b,2\nb,c,1\nc,d,2\n")
+    (tmp_path / "labels").write_text("a,x\nd,y\n")
+    output = python(
+        """
+        import sys
+        from torch_slp._cli.main import main
+        print(*(main([c, "edges", "labels", "-o", "out"]) for c in ("solve", "classify")))
+        print(*{"torch_geometric", "torch._dynamo", "pandas"} & set(sys.modules))
+        """,
+        cwd=tmp_path,
+        env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+    )
+    assert output == "0 0"
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_the_kernels_load_neither_pyg_nor_the_compiler():
     output = python("""
-        import sys, numpy as np, torch_slp._cli.run
+        import sys, numpy as np
         from torch_slp import Graph, classify, solve
         grid, y = Graph.grid(9, 9).edge_index, np.r_[0, np.full(79, -1), 1]
         classify(y, grid), solve(y, grid), solve(y, grid, method="restarted")
         print([name for name in ("torch_geometric", "torch._dynamo") if name in sys.modules])
     """)
     assert output == "[]"
+
+
+@pytest.mark.filterwarnings("ignore:.*no path")
+def test_interpreted_kernels_give_the_same_bits():
+    code = """
+        import warnings, problems
+        from torch_slp import _compile, solve
+        _compile._PATIENCE = 1e9
+        warnings.simplefilter("ignore")
+        for seed in range(150):
+            found = solve(**problems.random_problem(seed, 40))
+            print(found.objective, found.lower_bound, hash(tuple(found.x.view(-1).tolist())))
+    """
+    found = [solve(**random_problem(seed, 40)) for seed in range(150)]
+    lines = [f"{f.objective} {f.lower_bound} {hash(tuple(f.x.view(-1).tolist()))}" for f in found]
+    assert python(code, cwd=Path(__file__).parent).splitlines() == lines
+
+
+def test_a_terminal_is_told_once_about_compiling(monkeypatch, capsys, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    _compile._announce.cache_clear()
+    double = _compile.compiled(lambda values: 2 * values[0])
+    assert double(np.ones(1)) == double(np.ones(1, int)) == 2
+    assert capsys.readouterr().err.count("compiling kernels") == 1

@@ -2,6 +2,9 @@
 
 import functools
 import hashlib
+import sys
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +16,8 @@ from numba.core.caching import FunctionCache
 from numba.extending import is_jitted, register_jitable
 
 JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
+
+TINY, _PATIENCE = 512, 0.1  # entries of an array, and seconds
 
 # Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
 # Numba's test for negative ones, but arithmetic that mixes `uint64` with signed numbers is a float.
@@ -38,6 +43,54 @@ class _Cache(FunctionCache):
         super().__init__(function)
         self._cache_file._source_stamp = (self._cache_file._source_stamp, _fingerprint())
 
+    def load_overload(self, *args: Any) -> Any:
+        found = super().load_overload(*args)
+        if found is None:
+            _announce()
+        return found
+
+
+class _Interpreter:
+    """Runs a kernel as Python while its arrays are tiny, until compiling would have paid.
+
+    That gives the same bits, and spares a first try on a toy graph half a minute.
+    """
+
+    inside = threading.local()
+
+    def __init__(self, dispatcher: Any) -> None:
+        self.function, self.compile = dispatcher.py_func, dispatcher._compile_for_args
+        self.seconds = 0.0
+
+    def __call__(self, *args: Any) -> Callable[..., Any]:
+        if getattr(self.inside, "kernel", False):
+            return self.function
+        return self.run if self.seconds < _PATIENCE and _is_tiny(args) else self.compile(*args)
+
+    def run(self, *args: Any) -> Any:
+        start, self.inside.kernel = time.perf_counter(), True
+        try:
+            with np.errstate(all="ignore"):
+                result = self.function(*(np.float64(a) if type(a) is float else a for a in args))
+        finally:
+            self.inside.kernel = False
+        self.seconds += time.perf_counter() - start
+        return result.item() if isinstance(result, np.generic) else result
+
+
+def _is_tiny(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_tiny, value))
+    if isinstance(value, np.ndarray):
+        return value.size < TINY
+    return value is None or np.isscalar(value)  # Vectors exist only in compiled code.
+
+
+@functools.cache
+def _announce() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("torch_slp: compiling kernels, once for this machine", file=sys.stderr)
+
 
 def compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any]:
     """Compile `function` at its first call."""
@@ -48,6 +101,9 @@ def compiled(function: Callable[..., Any], **options: bool) -> Callable[..., Any
         # With no writable folder, or a Numba whose cache has changed, each process compiles again.
         with suppress(RuntimeError, AttributeError):
             dispatcher._cache = _Cache(function)
+        if "flush_subnormals" not in function.__code__.co_names:  # Python cannot do that.
+            with suppress(AttributeError):
+                dispatcher._compile_for_args = _Interpreter(dispatcher)
     return dispatcher
 
 

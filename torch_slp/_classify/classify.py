@@ -23,7 +23,7 @@ from .._solver.options import use_fused
 from .._solver.reports import collapse, progress_bar, warn_unreachable
 from .._solver.solve import device_of
 from .cuts import THIN, Cut, harmonic, least_cut
-from .diffusion import RANGES, as_evidence, diffuse
+from .diffusion import LEAST_HELD_OUT, RANGES, as_evidence, diffuse
 from .held_out import TRUST, doubt, weigh_ranges
 from .result import Classification
 from .rounds import fits, refine
@@ -131,6 +131,11 @@ def _choose(
         sizes = "" if shares is None else ", to the given proportions"
         return scores, f"{source}, {step}{sizes}", Cut(setting, scores)
 
+    if len(setting.nodes) < LEAST_HELD_OUT and setting.reachable.sum() <= _CROWDED * len(
+        setting.nodes
+    ):
+        lam = lam or 0.0
+        return *refined(_logits(harmonic(setting)), "the harmonic function")[:2], False
     logits, source, cold, doubts = _spread(setting)
     show(1, "diffusion")
     smooth = harmonic(setting) if cold.any() else None
@@ -164,8 +169,6 @@ def _choose(
 def _spread(setting: Setting) -> tuple[np.ndarray, str, np.ndarray, str | None]:
     """The logits of diffusion, the words for it, the nodes beyond it, and any doubt."""
     diffusion, prior = diffuse(setting), np.log(setting.counts, dtype=np.float32)
-    if not len(diffusion.truth) and setting.reachable.sum() <= _CROWDED * len(setting.nodes):
-        return _logits(harmonic(setting)), "the harmonic function", diffusion.cold, None
     weights = weigh_ranges(diffusion, prior, setting.dense)
     logits = np.tile(prior, (setting.size, 1))
     for weight, evidence in zip(weights.tolist(), diffusion.evidence, strict=True):

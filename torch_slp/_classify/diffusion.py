@@ -18,7 +18,7 @@ from .setting import Setting, normalised
 # `lam` and the iterations. A random walk of about `lam` steps spreads as far.
 RANGES = {"short": (2, 6), "medium": (12, 25), "long": (100, 100)}
 _FOLDS = 3
-_LEAST_HELD_OUT = 6
+LEAST_HELD_OUT = 6
 
 
 class Diffusion(NamedTuple):
@@ -34,7 +34,7 @@ def diffuse(setting: Setting) -> Diffusion:
     component = np.unique(setting.component[nodes], return_inverse=True)[1]
     group = component * setting.num_classes + columns
     testable = np.bincount(group)[group] > 1
-    folds = _FOLDS if testable.sum() >= _LEAST_HELD_OUT else 1
+    folds = _FOLDS if testable.sum() >= LEAST_HELD_OUT else 1
     fold = np.argsort(np.argsort(group, kind="stable")) % folds
     mass = setting.strength * np.sqrt(degree)
     mass /= np.bincount(group, mass)[group]

@@ -5,8 +5,7 @@ import importlib.util
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
@@ -125,15 +124,18 @@ def _reword(message: object) -> str:
     return text
 
 
-@contextmanager
-def _without_pandas() -> Iterator[None]:
+class _WithoutPandas:
     """Arrow would load pandas only to see whether a list is a Series, and that takes long."""
-    hidden = sys.modules.setdefault("pandas", None) is None  # type: ignore[arg-type]
-    try:
-        yield
-    finally:
-        if hidden:
-            del sys.modules["pandas"]
+
+    def __enter__(self) -> None:
+        sys.meta_path.insert(0, self)
+
+    def __exit__(self, *_: object) -> None:
+        sys.meta_path.remove(self)
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -145,7 +147,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         from .run import run
 
-        with warnings.catch_warnings(), _without_pandas():
+        with warnings.catch_warnings(), _WithoutPandas():
             warnings.simplefilter("always", UserWarning)
             warnings.filterwarnings("ignore", "y holds integers")  # Here they are classes for sure.
             warnings.showwarning = lambda message, *_, **__: say("warning", _reword(message))

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy  # which loads each of its parts at first use
 
 from .._compile import kernel
 from .edges import Edges
@@ -30,7 +29,7 @@ def local_arcs(edges: Edges) -> tuple[np.ndarray, Arcs]:
     first, head = edges.derived(arcs)[:2]
     pattern = (np.ones(len(head), bool), head.view(np.int32), first)
     matrix = scipy.sparse.csr_array(pattern, shape=(edges.num_nodes,) * 2)
-    order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
     place = np.empty(len(order), np.uint32)
     place[order] = np.arange(len(order))
     return order, _arcs(place.take(edges.ends), edges.num_nodes)

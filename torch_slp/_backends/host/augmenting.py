@@ -6,7 +6,7 @@ node whose arc to its parent fills is an *orphan*, and looks for another. This s
 
 import numpy as np
 
-from ..._compile import inlined, uint32, uint64
+from ..._compile import inlined, int64, uint32, uint64
 from .network import WORK_PER_CALL, Network
 
 _ORPHAN, _ROOT = 2**32 - 2, 2**32 - 1  # in the place of an arc
@@ -25,7 +25,7 @@ def augment(
     front = waiting = work = now = 0
     for i in nodes:
         net.stamp[i], net.parent_arc[i] = 0, _ROOT
-        net.queued[i], side[i] = net.excess[i] != 0, (net.excess[i] > 0) - (net.excess[i] < 0)
+        net.queued[i], side[i] = net.excess[i] != 0, int64(net.excess[i] > 0) - (net.excess[i] < 0)
         queue[uint64(waiting)] = i
         waiting += net.excess[i] != 0
     while waiting:

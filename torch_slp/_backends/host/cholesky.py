@@ -51,7 +51,9 @@ def factorise(graph: Arcs, weight: np.ndarray, diagonal: np.ndarray) -> Factor:
         weight.copy(),
         diagonal.copy(),
         np.zeros(size, np.int64),
-        np.repeat(np.arange(size + _BUCKETS, dtype=np.uint32), 2).reshape(-1, 2),
+        np.repeat(np.arange(size + min(_BUCKETS, len(weight) + 1), dtype=np.uint32), 2).reshape(
+            -1, 2
+        ),
         np.full(size, _NONE, np.uint32),
     )
     _link(graph.first, rest)
@@ -79,7 +81,7 @@ def _unlist(rest: _Remainder, i: int) -> None:
 
 @inlined
 def _enlist(rest: _Remainder, i: int) -> None:
-    bucket = len(rest.top) + min(rest.degree[i], _BUCKETS - 1)
+    bucket = min(len(rest.top) + rest.degree[i], len(rest.ring) - 1)
     after = rest.ring[bucket, 1]
     rest.ring[i, 0], rest.ring[i, 1], rest.ring[bucket, 1], rest.ring[after, 0] = (
         bucket,
