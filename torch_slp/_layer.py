@@ -25,8 +25,10 @@ from ._backends import passing
 from ._backends.fused import operators
 from ._backends.unrolling import Iteration, unroll
 from ._compile import JIT
+from ._exact.host import LastSolve
+from ._exact.operators import optimum
 from ._graph.graph import Graph, as_prepared
-from ._graph.prepared import SortCache, degree
+from ._graph.prepared import Prepared, SortCache, degree
 from ._penalties import PENALTIES
 from ._private import explainer_mask, has_hooks, transformed
 
@@ -49,12 +51,15 @@ class SLPLayer(passing.IncidencePassing):
 
     towards the minimiser of :math:`\sum_i c_i \|x_i - t_i\|^2 + \lambda R(x)`. With ``lam=0`` the
     observed nodes keep their targets. It is differentiable in ``x``, ``edge_weight``,
-    ``node_weight`` and ``lam``.
+    ``node_weight`` and ``lam``. With ``num_iters=None`` it returns the minimiser itself, with the
+    minimiser's own gradients.
 
     Args:
-        num_iters: The number of iterations.
+        num_iters: The number of iterations, or ``None`` to solve as :func:`solve` does, on the CPU.
+            ``output``, ``init``, ``backend`` and ``checkpoint`` then have no effect.
         lam: The strength of the smoothing. 0 needs a ``mask`` or a ``node_weight``.
         penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
+        tol: With ``num_iters=None``, the relative gap to reach; 1e-6 by default.
         normalize: Multiply :math:`c_i` by the degree, so that ``lam`` means the same at any degree
             and any scale of the weights.
         output: The ``"average"`` of the iterates, or the ``"last"``.
@@ -62,7 +67,8 @@ class SLPLayer(passing.IncidencePassing):
             ``"auto"`` is zeros with a mask and the input without.
         learn_lam: Train ``lam``, through the parameter ``log_lam``.
         cached: Keep the sort of the last ``edge_index``. Contents are compared at each call, so
-            another graph or other weights never get a stale answer.
+            another graph or other weights never get a stale answer. With ``num_iters=None``, also
+            start from the last solution if the input is near the last.
         backend: ``"fused"`` is the CPU kernel and ``"torch"`` runs through :meth:`propagate` on any
             device. ``"auto"`` is fused on the CPU, unless a hook, an explainer, an overridden
             method or a ``torch.func`` transform needs the other.
@@ -77,10 +83,11 @@ class SLPLayer(passing.IncidencePassing):
 
     def __init__(
         self,
-        num_iters: int,
+        num_iters: int | None,
         lam: float = 0.0,
         *,
         penalty: str = "l1",
+        tol: float | None = None,
         normalize: bool = False,
         output: str = "average",
         init: str = "auto",
@@ -90,8 +97,9 @@ class SLPLayer(passing.IncidencePassing):
         checkpoint: bool = False,
     ) -> None:
         super().__init__()
-        self.num_iters = whole_number(num_iters, "num_iters", 1)
+        self.num_iters = None if num_iters is None else whole_number(num_iters, "num_iters", 1)
         self.penalty = one_of(penalty, "penalty", PENALTIES)
+        self.tol = _read_tol(tol, num_iters, penalty)
         self.output = one_of(output, "output", ("average", "last"))
         self.init = one_of(init, "init", ("auto", "zeros", "input"))
         self.backend = one_of(backend, "backend", ("auto", "torch", "fused"))
@@ -108,7 +116,7 @@ class SLPLayer(passing.IncidencePassing):
     def reset_parameters(self) -> None:
         """Return ``lam`` to its starting value, and empty the cache."""
         super().reset_parameters()
-        self._cache = SortCache()
+        self._cache, self._last = SortCache(), LastSolve()
         if self.log_lam is not None:
             torch.nn.init.constant_(self.log_lam, math.log(self._lam))
 
@@ -131,7 +139,7 @@ class SLPLayer(passing.IncidencePassing):
         mask: Array = None,
         node_weight: Array = None,
     ) -> Tensor:
-        """Run the iterations.
+        """Run the iterations, or solve.
 
         Args:
             x: The targets. Unobserved rows are ignored.
@@ -145,23 +153,52 @@ class SLPLayer(passing.IncidencePassing):
         num_nodes, cache = targets.size(-2), self._cache if self.cached else None
         edge_mask = None if isinstance(edge_index, MaskedGraph) else explainer_mask(self)
         graph = as_prepared(edge_index, edge_weight, num_nodes, cache, edge_mask)
-        pairs = graph.pairs.to(x.device)
-        weight = None if graph.weight is None else graph.weight.to(targets)
         fidelity = self._fidelity(targets, mask, node_weight)
         if mask is not None or node_weight is not None:
             targets = torch.where(fidelity.unsqueeze(-1) > 0, targets, 0.0)
         if readable(targets):
             _check_finite(targets)
+        if self.num_iters is None:
+            out = self._solve(graph, targets, fidelity)
+        else:
+            from_targets = self.init == "input" or (self.init == "auto" and mask is None)
+            out = self._unroll(graph, targets, fidelity, from_targets)
+        return (out.squeeze(-1) if x.dim() == 1 else out).to(x.dtype)
+
+    def _unroll(
+        self, graph: Prepared, targets: Tensor, fidelity: Tensor, from_targets: bool
+    ) -> Tensor:
+        assert self.num_iters is not None
+        pairs, num_nodes = graph.pairs.to(targets.device), targets.size(-2)
+        weight = None if graph.weight is None else graph.weight.to(targets)
         fused = self._fused(targets)
         if fused:
             degrees = operators.degree(pairs, weight, num_nodes).to(targets.dtype)
         else:
             degrees = degree(pairs, graph.every_weight().to(targets), num_nodes)
         gamma, beta = self._steps(degrees, fidelity)
-        from_targets = self.init == "input" or (self.init == "auto" and mask is None)
         iteration = Iteration(self.num_iters, self.penalty, from_targets, self.output == "average")
-        out = unroll(pairs, weight, targets, gamma, beta, iteration, fused, self, self.checkpoint)
-        return (out.squeeze(-1) if x.dim() == 1 else out).to(x.dtype)
+        return unroll(pairs, weight, targets, gamma, beta, iteration, fused, self, self.checkpoint)
+
+    def _solve(self, graph: Prepared, targets: Tensor, fidelity: Tensor) -> Tensor:
+        if self._overrides():
+            raise ValueError("expected num_iters for a subclass that overrides messages, got None")
+        graph, fidelity = graph.to(torch.device("cpu")), fidelity.cpu().double()
+        weight = None if graph.weight is None else graph.weight.double()
+        soft = (fidelity > 0) & (fidelity < math.inf)
+        if self._lam == 0:
+            ratio = torch.where(soft, fidelity, 0.0) + math.inf  # stays in the autograd graph
+        else:
+            lam = self._lam if self.log_lam is None else self.log_lam.cpu().double().exp()
+            ratio = torch.where(soft, fidelity, 1.0) / lam
+            if self.normalize:
+                degrees = degree(graph.pairs, graph.every_weight().double(), len(ratio))
+                ratio = ratio * torch.where(degrees > 0, degrees, 1.0)
+        ratio, last = (
+            torch.where(soft, ratio, fidelity.detach()),
+            self._last if self.cached else None,
+        )
+        return optimum(graph.pairs, weight, targets, ratio, self.penalty, self.tol, last)
 
     def _fidelity(self, targets: Tensor, mask: Array, node_weight: Array) -> Tensor:
         """c for each node, 0 outside the mask."""
@@ -250,6 +287,16 @@ class SLPLayer(passing.IncidencePassing):
     def __repr__(self) -> str:
         lam = f"{torch.as_tensor(self.lam).item():g}" if readable(self.log_lam) else "?"
         return f"{type(self).__name__}({self.num_iters}, lam={lam}, penalty={self.penalty!r})"
+
+
+def _read_tol(tol: float | None, num_iters: int | None, penalty: str) -> float:
+    if num_iters is None and penalty == "l2":
+        raise ValueError(
+            'expected penalty="l1" or "squared" for num_iters=None, got "l2". Unroll it instead.'
+        )
+    if tol is not None and (num_iters is not None or non_negative(tol, "tol") == 0):
+        raise ValueError(f"expected tol > 0 and num_iters=None, got {tol} and {num_iters}")
+    return 1e-6 if tol is None else float(tol)
 
 
 def _check_finite(targets: Tensor) -> None:

@@ -230,7 +230,7 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
     Args:
         kernel: As in :class:`SLPClassifier`.
         n_neighbors: As in :class:`SLPClassifier`.
-        lam: The strength of the smoothing, or 0 to keep the given values.
+        lam: The strength of the smoothing, 0 to keep the given values, or ``"auto"`` to choose it.
         penalty: ``"squared"`` suits smooth targets and few labels. ``"l1"`` and ``"l2"`` keep
             jumps, but flatten the result when labels are few.
         tol: The relative gap to reach.
@@ -239,6 +239,7 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
     Attributes:
         transduction_: The value of each training point; the labels' mean where unreachable.
         reachable_: Whether each training point has a path to a label.
+        lam_: The strength that was used.
         gap_: The certified gap.
         n_iter_: The number of iterations.
     """
@@ -248,7 +249,7 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         kernel: str = "knn",
         *,
         n_neighbors: int = 10,
-        lam: float = 0.0,
+        lam: float | str = 0.0,
         penalty: str = "l1",
         tol: float = 1e-4,
         max_iter: int = 100_000,
@@ -273,7 +274,7 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         options = {name: getattr(self, name) for name in ("lam", "penalty", "tol", "max_iter")}
         result = solve(y, self._build_graph(X), **options)
         self.transduction_, self.reachable_ = result.x.numpy(), result.reachable.numpy()
-        self.gap_, self.n_iter_ = result.gap, result.num_iters
+        self.lam_, self.gap_, self.n_iter_ = result.lam, result.gap, result.num_iters
         if self.penalty != "squared":
             _warn_flat(y, self.transduction_, self.reachable_)
         return self

@@ -20,6 +20,7 @@ _INSTALL = 'In a clone of torch_slp, run: pip install ".[cli]"'
 _WORDING = {
     "torch_slp.classify": "`torch-slp classify`",
     "Continue with init=solution, or raise": "Raise",
+    'lam="auto"': "--lam auto",
     'method="auto"': "--method auto",
     "proportions=...": "--proportion",
     "max_iter": "--max-iter",
@@ -32,6 +33,10 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         say("error", f"{message} (see `{self.prog} --help`)")
         sys.exit(BAD_USAGE)
+
+
+def strength(text: str) -> float | str:
+    return text if text == "auto" else float(text)
 
 
 def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose: str) -> _Parser:
@@ -95,7 +100,12 @@ def _parser() -> _Parser:
     parser.set_defaults(proportion=None)
     purpose = "find the certified optimum; numbers are values and text is classes"
     add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
-    add("--lam", type=float, default=0.0, help="smoothing; 0 keeps the labels exactly (default)")
+    add(
+        "--lam",
+        type=strength,
+        default=0.0,
+        help="smoothing, or 'auto'; 0 keeps the labels (default)",
+    )
     add("--penalty", choices=("l1", "l2", "squared"), default="l1", help="default: l1")
     add("--method", choices=("auto", "restarted", "paper"), default="auto", help="default: auto")
     add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")

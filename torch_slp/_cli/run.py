@@ -54,6 +54,7 @@ def run(args: argparse.Namespace) -> bool:
         output.write(args.plot, picture)
     summary = f"{len(labels.y):,} nodes, {result.graph.edge_index.size(1):,} edges, "
     if args.command == "solve":
+        summary += f"lam {result.lam:.4g}, " if args.lam == "auto" else ""
         summary += f"objective {result.objective:.7g}, gap {result.gap:.2g}, "
         summary += f"{result.num_iters:,} iterations, "
     else:

@@ -35,6 +35,12 @@ class Labels(NamedTuple):
     names: np.ndarray | None  # of the classes, if `values` are only their positions
     categorical: bool  # whether y says that it holds classes
 
+    @classmethod
+    def of_signal(cls, values: np.ndarray, observed: np.ndarray) -> "Labels":
+        """Trusted float64 values, [N, C]."""
+        form = (False, torch.float64, None, (len(values),), None, False)
+        return cls("signal", values, observed, None, *form)
+
 
 def read_labels(
     y: Array,

@@ -29,6 +29,7 @@ def solution_of(method: Method) -> Solution:
         num_iters=method.iterations,
         converged=method.converged,
         reachable=torch.from_numpy(reachable).to(device),
+        lam=task.options.lam,
         class_names=task.labels.names,
         _omega=method.learned_weights(),
         _given=task.given,

@@ -40,6 +40,8 @@ class Solution:
     """Whether ``gap <= tol``, and the same holds for each independent column of a signal."""
     reachable: Tensor
     """For each node, whether it has a path to an observed node (in every column)."""
+    lam: float = 0.0
+    """The strength of the smoothing that was used."""
     class_names: np.ndarray | None = None
     """If ``y`` held text or categories, the name of each number in :attr:`labels`."""
     _omega: np.ndarray | None  # the primal weights, for warm starts

@@ -1,11 +1,12 @@
 """The standalone solver."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from .._arguments import Array
+from .._arguments import Array, one_of
 from .._backends.peers import Peers
 from .._graph.graph import as_prepared
 from .._graph.prepared import Prepared
@@ -16,6 +17,7 @@ from .methods.choice import begin
 from .options import Options, read_options
 from .solution import Solution
 from .task import make_task
+from .tuning import choose_lam
 
 
 def solve(
@@ -24,7 +26,7 @@ def solve(
     edge_weight: Array = None,
     mask: Array = None,
     *,
-    lam: float = 0.0,
+    lam: float | str = 0.0,
     node_weight: Array = None,
     penalty: str = "l1",
     method: str = "auto",
@@ -50,7 +52,8 @@ def solve(
         edge_index: The graph, in any form that :class:`Graph` takes.
         edge_weight: Its weights. Classes are solved in float64 if these are, else in float32.
         mask: The observed nodes, as booleans or indices. ``y`` is ignored elsewhere.
-        lam: The strength of the smoothing, or 0 for hard targets.
+        lam: The strength of the smoothing, or 0 for hard targets. ``"auto"`` chooses it from
+            the data, and :attr:`Solution.lam` has the value.
         node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
         penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
         method: ``"auto"`` picks the fastest method for the graph and the problem, and under
@@ -72,16 +75,22 @@ def solve(
     labels, public = read_problem(y, edge_index, edge_weight, mask, node_weight)
     graph = as_prepared(public)
     device = device_of(labels, graph.pairs.device)
-    options = read_options(device, lam, penalty, method, tol, max_iter, callback, progress, backend)
+    auto = isinstance(lam, str) and one_of(lam, "lam, if it is no number,", ["auto"])
+    settings = (penalty, method, tol, max_iter, callback, progress, backend)
+    options = read_options(device, 1.0 if auto else lam, *settings)
     if options.lam:
         warn_counts(labels)
+    if auto:
+        chosen, found = choose_lam(labels, graph, options, solve_quietly)
+        options = replace(options, lam=chosen)
+        init = found if init is None and options.method == "auto" and options.tol else init
     return converge(begin(make_task(labels, graph, options, device, Peers()), init))
 
 
-def solve_quietly(labels: Labels, graph: Prepared, options: Options) -> Solution:
+def solve_quietly(labels: Labels, graph: Prepared, options: Options, init: Any = None) -> Solution:
     """The door for other modules: trusted input, on the CPU, and no warnings."""
     task = make_task(labels, graph, options, torch.device("cpu"), Peers())
-    return converge(begin(task, None), quiet=True)
+    return converge(begin(task, init), quiet=True)
 
 
 def device_of(labels: Labels, graph_device: torch.device) -> torch.device:

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..._compile import inlined, kernel
 from ..._graph.arcs import Arcs, arcs, on_arcs
-from ..._threads import stop_if_cancelled
+from ..._graph.edges import Edges, components
+from ..._threads import each, stop_if_cancelled
 from .cholesky import Factor, factorise, substitute
 from .column import Column, Point
 
@@ -110,6 +111,37 @@ class ConjugateGradients:
         correction, dual = self.vectors[_CORRECTION], np.empty(self.column.edges.count)
         _differences(self.column.edges.ends, self.x, correction, dual)
         return self.x + correction, dual
+
+
+def invert(
+    edges: Edges, weight: np.ndarray, fidelity: np.ndarray, right: np.ndarray, tol: float
+) -> tuple[np.ndarray, bool]:
+    """(F + L)⁻¹ of each row of `right`, and whether the residuals fell to the share `tol`.
+
+    The result is 0 on hard targets, and in components without a target.
+    """
+    graph, (component, count) = edges.derived(arcs), edges.derived(components)
+    entries, zeros = arc_weights(graph, weight), np.zeros(edges.num_nodes)
+    anchored = np.bincount(component, fidelity > 0, count)[component] > 0
+    diagonal = np.where(anchored, 2 * fidelity, np.inf)
+    factor, result, reached = factorise(graph, entries, diagonal), np.empty(right.shape), []
+    steps = min(_ARCS_PER_CALL // (len(entries) + len(zeros) + 1) + 1, _MAX_STEPS)
+
+    def run(c: int) -> None:
+        vectors, sums = np.ones((7, len(zeros))), np.empty(3)
+        _begin(graph, entries, diagonal, zeros, zeros, vectors, sums)
+        vectors[_RESIDUAL] = np.where(diagonal < np.inf, 2.0 * right[c], 0)
+        vectors[_SOFTNESS] = 1e300  # The slack is then the sum of the residuals' sizes.
+        size, done, taken = float(abs(vectors[_RESIDUAL]).sum()), False, 0
+        while not done and taken < _MAX_STEPS:
+            stop_if_cancelled()
+            done = _iterate(graph, entries, diagonal, factor, vectors, sums, steps, tol, size)[1]
+            taken += steps
+        result[c] = vectors[_CORRECTION]
+        reached.append(done)
+
+    each(run, range(len(right)))
+    return result, all(reached)
 
 
 @kernel

@@ -1,0 +1,122 @@
+"""Derivatives of the minimiser of Σ fᵢ(xᵢ − tᵢ)² + R(x). The *fidelity* f is c / lam.
+
+With g for the gradient of x, and an *adjoint* u that is 0 on hard targets,
+
+    ∂/∂tᵢ = fᵢuᵢ        ∂/∂fᵢ = (tᵢ − xᵢ)uᵢ        ∂/∂wₑ = −φ′(xᵢ − xⱼ)(uᵢ − uⱼ)/2
+
+Under "l1", small changes leave the segments as they are, and u is Σg / Σf on each. Under
+"squared", u solves (F + L)u = g. Arrays have the channel first, and edges of weight 0 join nothing.
+"""
+
+import numpy as np
+
+from ..._compile import inlined, kernel
+from ..._graph.edges import Edges, find, number_sets
+from ..._threads import available, each
+from .column import at
+
+_ENTRIES_PER_JOB = 2**16
+
+
+@inlined
+def _number_segments(
+    ends: np.ndarray, weight: np.ndarray, x: np.ndarray, leader: np.ndarray
+) -> int:
+    for i in range(len(x)):
+        leader[i] = i
+    for e in range(ends.shape[1]):
+        if x[ends[0, e]] == x[ends[1, e]] and at(weight, e) > 0:
+            i, j = find(leader, ends[0, e]), find(leader, ends[1, e])
+            leader[max(i, j)] = min(i, j)
+    return number_sets(leader)
+
+
+@kernel
+def number_segments(ends: np.ndarray, weight: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    for c in range(len(x)):
+        _number_segments(ends, weight, x[c], out[c])
+
+
+@kernel
+def _average(
+    ends: np.ndarray,
+    weight: np.ndarray,
+    fidelity: np.ndarray,
+    x: np.ndarray,
+    seed: np.ndarray,
+    adjoint: np.ndarray,
+    by_target: np.ndarray,
+    segment: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Hard targets keep their own gradient, and share that of the rest of their segment."""
+    for c in range(len(x)):
+        count = _number_segments(ends, weight, x[c], segment)
+        for s in range(count):
+            sums[s, 0] = sums[s, 1] = sums[s, 2] = 0
+        for i in range(len(segment)):
+            if fidelity[i] < np.inf:
+                sums[segment[i], 0] += seed[c, i]
+                sums[segment[i], 1] += fidelity[i]
+            else:
+                sums[segment[i], 2] += 1
+        for s in range(count):
+            sums[s, 1] = sums[s, 0] / sums[s, 1] if sums[s, 1] > 0 and sums[s, 2] == 0 else 0
+        for i in range(len(segment)):
+            s = segment[i]
+            adjoint[c, i] = sums[s, 1]
+            if fidelity[i] < np.inf:
+                by_target[c, i] = fidelity[i] * sums[s, 1]
+            else:
+                by_target[c, i] = seed[c, i] + sums[s, 0] / sums[s, 2]
+
+
+def segment_adjoint(
+    edges: Edges, weight: np.ndarray, fidelity: np.ndarray, x: np.ndarray, seed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """u and ∂/∂t under "l1"."""
+    adjoint, by_target = np.empty(x.shape), np.empty(x.shape, seed.dtype)
+    jobs = min(available(), x.size // _ENTRIES_PER_JOB + 1)
+    step = max(-(-len(x) // jobs), 1)
+
+    def run(first: int) -> None:
+        arrays = (values[first : first + step] for values in (x, seed, adjoint, by_target))
+        scratch = np.empty(x.shape[1], np.uint32), np.empty((x.shape[1], 3))
+        _average(edges.ends, weight, fidelity, *arrays, *scratch)
+
+    each(run, range(0, len(x), step))
+    return adjoint, by_target
+
+
+@kernel
+def add_hard_gradients(
+    ends: np.ndarray, weight: np.ndarray, fidelity: np.ndarray, adjoint: np.ndarray, out: np.ndarray
+) -> None:
+    """Under "squared", a hard target pulls its neighbours: Σⱼ w uⱼ."""
+    for c in range(len(out)):
+        for e in range(ends.shape[1]):
+            for end in range(2):
+                if fidelity[ends[end, e]] == np.inf:
+                    out[c, ends[end, e]] += at(weight, e) * adjoint[c, ends[1 - end, e]]
+
+
+@kernel
+def add_coefficient_gradients(
+    ends: np.ndarray,
+    targets: np.ndarray,
+    x: np.ndarray,
+    adjoint: np.ndarray,
+    squared: bool,
+    by_weight: np.ndarray,
+    by_fidelity: np.ndarray,
+) -> None:
+    """Either result may be empty."""
+    for c in range(len(x)):
+        for e in range(len(by_weight)):
+            i, j = ends[0, e], ends[1, e]
+            slope = x[c, i] - x[c, j]
+            if not squared:
+                slope = 0.5 * (slope > 0) - 0.5 * (slope < 0)
+            by_weight[e] -= slope * (adjoint[c, i] - adjoint[c, j])
+        for i in range(len(by_fidelity)):
+            by_fidelity[i] += (targets[c, i] - x[c, i]) * adjoint[c, i]
