@@ -1,20 +1,23 @@
-"""Train SLPNet on a citation graph. Karate needs no download."""
+"""Train SLPNet on a citation, co-author or co-purchase graph. Karate needs no download."""
 
+import node_data
 import options
 import torch
 import torch.nn.functional as F
 from torch_geometric.data import Data
-from torch_geometric.datasets import KarateClub, Planetoid
 from tqdm import trange
 
 from torch_slp.models import SLPNet
+
+SETTING = {"num_iters": 10, "lam": 100.0, "jump": 1.0}
 
 
 def train(
     model: torch.nn.Module, data: Data, epochs: int, progress: bool = True
 ) -> tuple[float, float]:
     """The best validation accuracy, and the test accuracy at that epoch."""
-    x = F.normalize(data.x, p=1, dim=1).to_sparse_csr()
+    x = data.x.to_sparse_csr().clone()
+    x.values().div_((x @ x.values().new_ones(x.size(1))).repeat_interleave(x.crow_indices().diff()))
     gate = {name: p for name, p in model.named_parameters() if name.startswith("gate")}
     rest = [p for name, p in model.named_parameters() if name not in gate]
     groups = [{"params": rest, "weight_decay": 5e-4}, {"params": list(gate.values())}]
@@ -35,15 +38,11 @@ def train(
 
 
 def main() -> None:
-    datasets = ["Cora", "CiteSeer", "PubMed", "Karate"]
-    args = options.parse(__doc__, datasets, 100, learn_edge_weights="for graphs with noisy edges")
-    if args.dataset == "Karate":
-        data, even = KarateClub()[0], torch.arange(34) % 2 == 0
-        data.val_mask, data.test_mask = even & ~data.train_mask, ~even & ~data.train_mask
-    else:
-        data = Planetoid(f"{args.root}/Planetoid", args.dataset)[0]
+    switches = {"learn_edge_weights": "for graphs with noisy edges"}
+    args = options.parse(__doc__, node_data.NAMES, 100, **switches)
+    data = node_data.load(args.root, args.dataset, args.seed)
     sizes = (data.num_features, 32, int(data.y.max()) + 1)
-    model = SLPNet(*sizes, learn_edge_weights=args.learn_edge_weights, cached=True)
+    model = SLPNet(*sizes, learn_edge_weights=args.learn_edge_weights, cached=True, **SETTING)
     validation, test = train(model.to(args.device), data.to(args.device), args.epochs)
     print(f"validation accuracy {validation:.1%}, test accuracy {test:.1%}")
 

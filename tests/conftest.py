@@ -1,3 +1,5 @@
+import importlib.util
+import os
 from pathlib import Path
 
 import matplotlib
@@ -8,11 +10,25 @@ from torch_slp import _compile
 from torch_slp._cli.main import main
 
 matplotlib.use("Agg")
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+# Triton's interpreter takes milliseconds for each launch, so only the quick tests include it.
+TRITON = pytest.param(
+    "triton",
+    marks=pytest.mark.skipif(
+        torch.cuda.is_available() or not importlib.util.find_spec("triton"), reason="no interpreter"
+    ),
+)
 _compile.TINY = 0  # Small tests are there to check the compiled kernels.
 
 
 @pytest.fixture(params=["fused", "torch"])
 def backend(request):
+    return request.param
+
+
+@pytest.fixture(params=["fused", "torch", TRITON])
+def any_backend(request):
     return request.param
 
 

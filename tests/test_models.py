@@ -35,7 +35,13 @@ def test_sparse_features_and_batches(learned, backend):
     apart = torch.cat([model(x, EDGES) for x in xs])
     batch = Batch.from_data_list([Data(x, EDGES) for x in xs])
     for x in (batch.x, batch.x.to_sparse_csr(), batch.x.to_sparse()):
-        assert_close(model(x, batch.edge_index), apart, 1e-5)
+        out = model(x, batch.edge_index)
+        assert_close(out, apart, 1e-5)
+        gradients = (
+            torch.autograd.grad(o.sin().sum(), model.lin1.weight, retain_graph=True)[0]
+            for o in (out, apart)
+        )
+        assert_close(*gradients, 1e-4)
 
 
 @pytest.mark.parametrize("sparse", [False, True])

@@ -188,8 +188,8 @@ def test_function_transforms(graph):
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
-def test_no_value_is_read_on_the_host(penalty):
-    """Reading a meta tensor's value raises, and so does mixing devices."""
+def test_meta_tensors(penalty):
+    """They skip the checks of values. `device_cases.py` counts the reads of those."""
     layer = SLPLayer(3, 1.0, penalty=penalty, learn_lam=True).to("meta")
     x = X.to("meta").requires_grad_()
     out = layer(x, GRAPH.to("meta"), WEIGHTS.to("meta"), MASK, torch.ones(30))

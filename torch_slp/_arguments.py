@@ -1,5 +1,6 @@
 """Checks and conversions that all entry points share. Inner code trusts what passed here."""
 
+import functools
 import math
 import numbers
 import sys
@@ -57,7 +58,28 @@ def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Te
         value = torch.from_numpy(np.array(as_numpy(value, name), order="C"))
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(f"expected {name} to be dense and real, got {describe(value)}")
-    return value if device is None else value.to(device)
+    return value if device is None else moved(value, device)
+
+
+def is_accelerator(device: torch.device) -> bool:
+    """Whether reading a value there means waiting."""
+    return device.type not in ("cpu", "meta")
+
+
+@functools.cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.zeros(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def moved(value: Tensor, device: torch.device) -> Tensor:
+    """`value` on `device`, in float32 if that has no float64, as Apple's MPS has not."""
+    if value.dtype == torch.float64 and value.device != device and not has_float64(device):
+        value = value.float()
+    return value.to(device)
 
 
 def as_signal(value: Array, name: str) -> Tensor:
@@ -103,7 +125,7 @@ def first(flags: Array) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(int(flags.argmax()), flags.shape))
 
 
-def check_mask(mask: Array, num_nodes: int) -> None:
+def check_mask(mask: Array, num_nodes: int, values: bool = True) -> None:
     """Accept one boolean for each node, or node indices."""
     shape = list(mask.shape)
     if mask.dtype in (torch.bool, bool):
@@ -112,7 +134,7 @@ def check_mask(mask: Array, num_nodes: int) -> None:
         return
     if shape != [0] and (len(shape) != 1 or "int" not in str(mask.dtype)):
         raise TypeError(f"expected mask to be booleans or node indices, got {describe(mask)}")
-    if shape == [0] or not readable(mask):
+    if shape == [0] or not values or not readable(mask):
         return
     index = peek(mask, "mask")
     outside = (index < 0) | (index >= num_nodes)
@@ -125,13 +147,15 @@ def check_mask(mask: Array, num_nodes: int) -> None:
         )
 
 
-def check_node_weight(node_weight: Array, num_nodes: int, used: Array = None) -> None:
+def check_node_weight(
+    node_weight: Array, num_nodes: int, used: Array = None, values: bool = True
+) -> None:
     """Accept one value in [0, inf] for each node. Only the nodes in `used` count."""
     if list(node_weight.shape) != [num_nodes]:
         raise ValueError(
             f"expected node_weight of shape [{num_nodes}], got {list(node_weight.shape)}"
         )
-    if readable(node_weight, used):
+    if values and readable(node_weight, used):
         valid = node_weight >= 0
         bad = peek(~valid if used is None else ~valid & used, "node_weight")
         if bad.any():

@@ -9,30 +9,30 @@ from torch import Tensor
 from ._arguments import (
     Array,
     as_signal,
-    as_tensor,
-    check_mask,
-    check_node_weight,
     exporting,
-    first,
     non_negative,
     one_of,
-    peek,
     readable,
     whole_number,
     working_dtype,
 )
-from ._backends import passing
-from ._backends.fused import operators
+from ._backends import operators, passing
+from ._backends.choice import BACKENDS, refuse, resolve
 from ._backends.unrolling import Iteration, unroll
-from ._compile import JIT
 from ._exact.host import LastSolve
 from ._exact.operators import optimum
 from ._graph.graph import Graph, as_prepared
 from ._graph.prepared import Prepared, SortCache, degree
+from ._observations import observations
 from ._penalties import PENALTIES
 from ._private import explainer_mask, has_hooks, transformed
 
 _METHODS = ("message", "aggregate", "update", "multiply")
+
+
+@torch.compiler.assume_constant_result
+def _resolve(backend: str, device: torch.device, dtype: torch.dtype, channels: int) -> str:
+    return resolve(backend, device, dtype, channels)
 
 
 class MaskedGraph(Graph):
@@ -69,11 +69,13 @@ class SLPLayer(passing.IncidencePassing):
         cached: Keep the sort of the last ``edge_index``. Contents are compared at each call, so
             another graph or other weights never get a stale answer. With ``num_iters=None``, also
             start from the last solution if the input is near the last.
-        backend: ``"fused"`` is the CPU kernel and ``"torch"`` runs through :meth:`propagate` on any
-            device. ``"auto"`` is fused on the CPU, unless a hook, an explainer, an overridden
-            method or a ``torch.func`` transform needs the other.
+        backend: ``"fused"`` is the kernels of the CPU, ``"triton"`` those of CUDA, and ``"torch"``
+            runs through :meth:`propagate` on any device. ``"auto"`` takes kernels, unless a hook,
+            an explainer, an overridden method or a ``torch.func`` transform needs the last.
         checkpoint: On the torch backend, compute iterates again in the backward pass, so that
             memory grows as the square root of ``num_iters``.
+        validate: Check the values of ``x``, the mask and the weights. Without that, and with a
+            :class:`Graph` on the device, a pass never waits for the device.
 
     Shapes:
         - **input:** ``x`` :math:`(N)`, :math:`(N, C)` or :math:`(B, N, C)`, ``edge_index``
@@ -95,6 +97,7 @@ class SLPLayer(passing.IncidencePassing):
         cached: bool = False,
         backend: str = "auto",
         checkpoint: bool = False,
+        validate: bool = True,
     ) -> None:
         super().__init__()
         self.num_iters = None if num_iters is None else whole_number(num_iters, "num_iters", 1)
@@ -102,9 +105,9 @@ class SLPLayer(passing.IncidencePassing):
         self.tol = _read_tol(tol, num_iters, penalty)
         self.output = one_of(output, "output", ("average", "last"))
         self.init = one_of(init, "init", ("auto", "zeros", "input"))
-        self.backend = one_of(backend, "backend", ("auto", "torch", "fused"))
+        self.backend = one_of(backend, "backend", BACKENDS)
         self.normalize, self.learn_lam = bool(normalize), bool(learn_lam)
-        self.cached, self.checkpoint = bool(cached), bool(checkpoint)
+        self.cached, self.checkpoint, self.validate = bool(cached), bool(checkpoint), bool(validate)
         if isinstance(lam, Tensor) and lam.requires_grad:
             raise TypeError("expected lam to be a number, got a trainable tensor; use learn_lam")
         self._lam = non_negative(lam, "lam")
@@ -152,12 +155,16 @@ class SLPLayer(passing.IncidencePassing):
         targets = (x.unsqueeze(-1) if x.dim() == 1 else x).to(working_dtype(x))
         num_nodes, cache = targets.size(-2), self._cache if self.cached else None
         edge_mask = None if isinstance(edge_index, MaskedGraph) else explainer_mask(self)
-        graph = as_prepared(edge_index, edge_weight, num_nodes, cache, edge_mask)
-        fidelity = self._fidelity(targets, mask, node_weight)
-        if mask is not None or node_weight is not None:
-            targets = torch.where(fidelity.unsqueeze(-1) > 0, targets, 0.0)
-        if readable(targets):
-            _check_finite(targets)
+        check = self.validate and not (
+            x.is_cuda and readable() and torch.cuda.is_current_stream_capturing()
+        )
+        graph = as_prepared(edge_index, edge_weight, num_nodes, cache, edge_mask, check)
+        if self._lam == 0 and mask is None and node_weight is None:
+            raise ValueError(
+                "with lam=0 and every node observed the layer is the identity. Pass mask=... "
+                "to propagate labels, or build it with lam > 0 to smooth features."
+            )
+        targets, fidelity = observations(targets, mask, node_weight, check)
         if self.num_iters is None:
             out = self._solve(graph, targets, fidelity)
         else:
@@ -169,16 +176,19 @@ class SLPLayer(passing.IncidencePassing):
         self, graph: Prepared, targets: Tensor, fidelity: Tensor, from_targets: bool
     ) -> Tensor:
         assert self.num_iters is not None
-        pairs, num_nodes = graph.pairs.to(targets.device), targets.size(-2)
+        if graph.pairs.device != targets.device:
+            graph = graph.to(targets.device)
+        pairs, size, backend = graph.pairs, targets.size(-2), self._backend_for(targets)
         weight = None if graph.weight is None else graph.weight.to(targets)
-        fused = self._fused(targets)
-        if fused:
-            degrees = operators.degree(pairs, weight, num_nodes).to(targets.dtype)
+        if backend == "torch":
+            degrees = degree(pairs, graph.every_weight().to(targets), size)
         else:
-            degrees = degree(pairs, graph.every_weight().to(targets), num_nodes)
+            degrees = operators.degree(pairs, weight, size, backend == "triton").to(targets.dtype)
         gamma, beta = self._steps(degrees, fidelity)
         iteration = Iteration(self.num_iters, self.penalty, from_targets, self.output == "average")
-        return unroll(pairs, weight, targets, gamma, beta, iteration, fused, self, self.checkpoint)
+        return unroll(
+            pairs, weight, targets, gamma, beta, iteration, backend, self, self.checkpoint
+        )
 
     def _solve(self, graph: Prepared, targets: Tensor, fidelity: Tensor) -> Tensor:
         if self._overrides():
@@ -199,32 +209,6 @@ class SLPLayer(passing.IncidencePassing):
             self._last if self.cached else None,
         )
         return optimum(graph.pairs, weight, targets, ratio, self.penalty, self.tol, last)
-
-    def _fidelity(self, targets: Tensor, mask: Array, node_weight: Array) -> Tensor:
-        """c for each node, 0 outside the mask."""
-        num_nodes, device = targets.size(-2), targets.device
-        if mask is not None:
-            mask = as_tensor(mask, "mask", device)
-            check_mask(mask, num_nodes)
-            if mask.dtype != torch.bool:
-                nowhere = torch.zeros(num_nodes, dtype=torch.bool, device=device)
-                mask = nowhere.index_fill(0, mask.long(), True)
-        if node_weight is None:
-            fidelity = torch.ones(num_nodes, dtype=targets.dtype, device=device)
-        else:
-            fidelity = as_tensor(node_weight, "node_weight", device).to(targets.dtype)
-            check_node_weight(fidelity, num_nodes, mask)
-        if mask is not None:
-            fidelity = torch.where(mask, fidelity, 0.0)
-        if mask is None and node_weight is None:
-            if self._lam == 0:
-                raise ValueError(
-                    "with lam=0 and every node observed the layer is the identity. Pass mask=... "
-                    "to propagate labels, or build it with lam > 0 to smooth features."
-                )
-        elif num_nodes and readable(fidelity) and not peek(fidelity.any(), "mask").all():
-            raise ValueError("expected at least one observed node, got none")
-        return fidelity
 
     def _steps(self, degrees: Tensor, fidelity: Tensor) -> tuple[Tensor, Tensor]:
         """γ = 1/(2d) and β = c/(c + lam·d), with finite gradients at every limit."""
@@ -247,20 +231,20 @@ class SLPLayer(passing.IncidencePassing):
         """An explainer's mask has scaled the weights instead, since messages are not per edge."""
         return inputs
 
-    def _fused(self, targets: Tensor) -> bool:
-        if self.backend == "torch":
-            return False
-        obstacle = self._obstacle(targets)
-        if obstacle and self.backend == "fused":
-            raise ValueError(f'backend="fused" cannot serve {obstacle}; use backend="auto"')
-        return not obstacle
+    def _backend_for(self, targets: Tensor) -> str:
+        obstacle = self._obstacle()
+        if self.backend in ("fused", "triton"):
+            refuse(self.backend, obstacle)
+        elif obstacle:
+            return "torch"
+        batched = targets.dim() == 3 and self.penalty != "l2"
+        channels = targets.size(-1) * (len(targets) if batched else 1)
+        # Only the variant matters, and a compiled model may not know the size.
+        channels = 1 if not targets.is_cuda or channels == 1 else 16 if channels <= 16 else 32
+        return _resolve(self.backend, targets.device, targets.dtype, channels)
 
-    def _obstacle(self, targets: Tensor) -> str:
+    def _obstacle(self) -> str:
         """What needs the torch backend, if anything does."""
-        if targets.device.type != "cpu":
-            return f"tensors on {targets.device}"
-        if not JIT:
-            return "NUMBA_DISABLE_JIT=1"
         if exporting() and self.backend == "auto":  # Other runtimes lack the fused operators.
             return "an export"
         if self.explain or has_hooks(self):
@@ -297,16 +281,3 @@ def _read_tol(tol: float | None, num_iters: int | None, penalty: str) -> float:
     if tol is not None and (num_iters is not None or non_negative(tol, "tol") == 0):
         raise ValueError(f"expected tol > 0 and num_iters=None, got {tol} and {num_iters}")
     return 1e-6 if tol is None else float(tol)
-
-
-def _check_finite(targets: Tensor) -> None:
-    # One sum is cheap, and is finite only if every term is.
-    if peek(targets.detach().sum().isfinite(), "x").all():
-        return
-    values = peek(targets.transpose(0, -2), "x")
-    bad = ~(abs(values) < math.inf)
-    if bad.any():
-        raise ValueError(
-            f"expected finite x on observed nodes, got {values[first(bad)]} at node "
-            f"{first(bad)[0]}. Leave unobserved nodes out with mask=..."
-        )

@@ -13,6 +13,7 @@ from ._graph.graph import as_prepared, as_public
 from ._graph.prepared import Prepared, SortCache, degree
 from ._layer import MaskedGraph, SLPLayer
 from ._private import explainer_mask
+from ._sparse_linear import sparse_linear
 
 __all__ = ["SLPNet"]
 
@@ -46,6 +47,7 @@ class SLPNet(torch.nn.Module):
             the features at its ends. It helps where many edges join unlike nodes.
         cached: Keep the sort of the graph and the similarities while their inputs stay the same.
         backend: As in :class:`~torch_slp.SLPLayer`.
+        validate: Likewise.
 
     Shapes:
         - **input:** ``x`` :math:`(N, F)`, dense or sparse CSR, ``edge_index`` :math:`(2, E)`,
@@ -68,6 +70,7 @@ class SLPNet(torch.nn.Module):
         learn_edge_weights: bool = False,
         cached: bool = False,
         backend: str = "auto",
+        validate: bool = True,
     ) -> None:
         super().__init__()
         for name, share in (("skip", skip), ("dropout", dropout)):
@@ -84,8 +87,10 @@ class SLPNet(torch.nn.Module):
         )
         self.lin2 = torch.nn.Linear(hidden_channels, out_channels)
         options: dict[str, Any] = {"penalty": penalty, "normalize": True, "backend": backend}
-        self.deep = SLPLayer(num_iters, lam, **options)
-        self.shallow = SLPLayer(math.ceil(2 * num_iters / 5), lam, **options)
+        self.deep = SLPLayer(num_iters, lam, validate=validate, **options)
+        self.shallow = SLPLayer(
+            math.ceil(2 * num_iters / 5), lam, validate=False, **options
+        )  # same input
         self.gate = _SimilarityGate(cached) if learn_edge_weights else None
         self._cache = SortCache()
         # `to_hetero` copies modules for each type of node, and message passing for each relation.
@@ -110,26 +115,23 @@ class SLPNet(torch.nn.Module):
         if not isinstance(x, Tensor) or x.dim() != 2 or x.size(1) != self.lin1.in_features:
             raise ValueError(f"expected x of shape [N, {self.lin1.in_features}], got {describe(x)}")
         cache, explanation = self._cache if self.cached else None, explainer_mask(self.deep)
-        graph = as_prepared(edge_index, edge_weight, x.size(0), cache, explanation).to(x.device)
+        graph = as_prepared(
+            edge_index, edge_weight, x.size(0), cache, explanation, self.deep.validate
+        ).to(x.device)
         h = self._encode(x)
         weight = graph.every_weight().to(torch.promote_types(h.dtype, torch.float32))
         if self.gate is not None:
             weight = weight * self.gate(x, graph.pairs)
+        return self._smooth(h, graph, weight)
+
+    def _smooth(self, h: Tensor, graph: Prepared, weight: Tensor) -> Tensor:
         return self.relation.smooth(h, graph, weight, self.jump, self.skip)
 
     def _encode(self, x: Tensor) -> Tensor:
         if x.layout == torch.strided:
             h = self.lin1(F.dropout(x, self.dropout, self.training))
-        else:  # Dropout on the stored values alone is far cheaper for bags of words.
-            x = x.to_sparse_csr()
-            h = self.lin1.bias + F.embedding_bag(
-                x.col_indices(),
-                self.lin1.weight.T.contiguous(),
-                x.crow_indices(),
-                mode="sum",
-                per_sample_weights=F.dropout(x.values(), self.dropout, self.training),
-                include_last_offset=True,
-            )
+        else:
+            h = sparse_linear(x, self.lin1, self.dropout * self.training)
         return self.lin2(F.dropout(h.relu(), self.dropout, self.training))
 
 

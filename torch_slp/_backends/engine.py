@@ -23,10 +23,11 @@ Subtracting lo changes nothing, as g sums to zero on each component, but it avoi
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._graph.edges import Edges, degrees
 from .peers import Peers
@@ -109,15 +110,16 @@ class Engine(Protocol):
     def read(self, name: str) -> np.ndarray:
         """A copy of one array of the state. Rows of ghosts mean nothing."""
 
+    def point(self) -> Tensor | None:
+        """`x`, if the engine holds it as a tensor. Later iterations may change it."""
+
     def iterate(self, done: int, count: int) -> None:
         """Iterations of Algorithm 1."""
 
     def reflect(self, age: np.ndarray, omega: np.ndarray, count: int) -> None:
         """Iterations of the restarted method."""
 
-    def objective(
-        self, x: np.ndarray | None, slopes: bool = False
-    ) -> tuple[np.ndarray, np.ndarray | None]:
+    def objective(self, x: Any, slopes: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
         """This rank's share for each channel at `x` or else at its own, and Σⱼ w sign(xⱼ − xᵢ)."""
 
     def assess(self, omega: np.ndarray) -> Assessment:

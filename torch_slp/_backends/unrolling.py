@@ -1,4 +1,4 @@
-"""The door to the layer's iteration, on either backend."""
+"""The door to the layer's iteration, on any backend."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._arguments import readable
 from .._memory import require_tape
-from .fused import operators
+from . import operators
 
 
 class Iteration(NamedTuple):
@@ -25,13 +25,15 @@ def unroll(
     gamma: Tensor,
     beta: Tensor,
     iteration: Iteration,
-    fused: bool,
+    backend: str,
     module: Any = None,
     checkpoint: bool = False,
 ) -> Tensor:
     """Algorithm 1 with the steps γ and β. In torch, the messages go through `module`."""
-    if fused:
-        return operators.unroll(pairs, weight, targets, gamma, beta, *iteration)
+    if backend != "torch":
+        return operators.unroll(
+            pairs, weight, targets, gamma, beta, *iteration, backend == "triton"
+        )
     if targets.device.type == "cpu" and readable(targets):  # Another device reports its own limit.
         tensors = (weight, targets, gamma, beta)
         learns = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)

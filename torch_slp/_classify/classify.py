@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from .._arguments import Array, as_numpy, non_negative, one_of, warn
+from .._backends.choice import check_backend
 from .._backends.peers import Peers
 from .._gaps import in_order_of
 from .._graph.graph import as_prepared
@@ -19,7 +20,6 @@ from .._memory import require_memory
 from .._penalties import PENALTIES
 from .._solver.labels import as_classes, present_classes
 from .._solver.matching import read_problem
-from .._solver.options import use_fused
 from .._solver.reports import collapse, progress_bar, warn_unreachable
 from .._solver.solve import device_of
 from .cuts import THIN, Cut, harmonic, least_cut
@@ -65,7 +65,7 @@ def classify(
             0 makes a node unlabelled.
         penalty: The penalty of the smoothing rounds.
         progress: Show a progress bar. By default, on a terminal once a second has passed.
-        backend: ``"fused"`` (CPU), ``"torch"`` (any device), or ``"auto"`` for the faster.
+        backend: ``"fused"`` (CPU), ``"triton"`` (CUDA), ``"torch"`` (any device), or ``"auto"``.
 
     Returns:
         ``labels`` and ``scores``, with ``classes``, ``reachable``, ``graph`` and ``description``.
@@ -78,6 +78,7 @@ def classify(
     labels = as_classes(labels)
     prepared = as_prepared(graph)
     device = device_of(labels, prepared.pairs.device)
+    check_backend(backend, device)
     lam = None if lam is None else non_negative(lam, "lam")
     penalty, classes = one_of(penalty, "penalty", PENALTIES), present_classes(labels)
     if not len(classes):
@@ -90,7 +91,7 @@ def classify(
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
-    setting = Setting(labels, classes, prepared, use_fused(backend, device), device)
+    setting = Setting(labels, classes, prepared, backend, device)
     with progress_bar(progress, total=4) as show:
         scores, description, enclosed = _choose(setting, lam, penalty, shares, show)
     reachable, given = setting.reachable, setting.given

@@ -3,6 +3,8 @@
 import numpy as np
 import torch
 
+from .._arguments import has_float64
+from .._backends.choice import resolve
 from .._backends.unrolling import Iteration, unroll
 from .._graph.edges import components, degrees
 from .._graph.prepared import Prepared
@@ -18,10 +20,10 @@ class Setting:
         labels: Labels,
         classes: np.ndarray,
         graph: Prepared,
-        fused: bool,
+        backend: str,
         device: torch.device,
     ) -> None:
-        self.labels, self.graph, self.fused, self.device = labels, graph, fused, device
+        self.labels, self.graph, self.backend, self.device = labels, graph, backend, device
         self.size, self.num_classes = graph.num_nodes, len(classes)
         self.given = labels.observed[:, 0]
         self.nodes = np.flatnonzero(self.given)  # the labelled ones, and then their columns
@@ -37,6 +39,10 @@ class Setting:
         degree = degrees(self.pairs, self.weight, self.size)
         self.degree = np.where(degree > 0, degree, degree.mean() or 1)
         self.dtype = np.float32 if self.degree.min() > _SINGLE_RANGE else np.float64
+
+        if self.dtype is np.float64 and not has_float64(device):
+            self.device = torch.device("cpu")
+        self.pairs_on_device = graph.to(self.device).pairs
 
         self.dense = self._is_dense()
         self.component, count = graph.edges.derived(components)
@@ -65,8 +71,10 @@ class Setting:
             for values in (self.weight, targets, 0.5 / self.degree, beta)
         )
         assert x is not None and gamma is not None and pull is not None
-        pairs = self.graph.to(self.device).pairs
-        return unroll(pairs, weight, x, gamma, pull, iteration, self.fused).cpu().numpy()
+        backend = resolve(self.backend, self.device, x.dtype, x.size(1))
+        return (
+            unroll(self.pairs_on_device, weight, x, gamma, pull, iteration, backend).cpu().numpy()
+        )
 
     def cuts_and_volumes(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each class, the weight of the edges that leave it, and of all its nodes' edges."""

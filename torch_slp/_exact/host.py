@@ -10,7 +10,6 @@ import torch
 
 from .._arguments import warn
 from .._backends.host import adjoint, conjugate
-from .._compile import JIT
 from .._graph.edges import Edges
 from .._graph.prepared import Prepared
 from .._graph.rooted import is_forest
@@ -77,9 +76,7 @@ class System:
         even = fidelity.max() == fidelity[seen].min()
         labels = Labels.of_signal(values, np.broadcast_to(seen[:, None], values.shape))
         labels = labels._replace(node_weight=None if even else fidelity)
-        options = Options(
-            1 / fidelity.max() if even else 1.0, self.penalty, tol=self.tol, fused=JIT
-        )
+        options = Options(1 / fidelity.max() if even else 1.0, self.penalty, tol=self.tol)
         if last is not None and is_forest(graph.edges):  # Its direct solution needs no start.
             last = None
         solution = solve_quietly(labels, graph, options, last and last.start_for(targets))

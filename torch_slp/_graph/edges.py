@@ -4,6 +4,7 @@ Repeats in one direction add up, the two directions average, and self-loops are 
 a linear map from listed weights to canonical ones, so new weights need no new sort.
 """
 
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -53,6 +54,10 @@ class Edges:
     def ends(self) -> np.ndarray:
         """`pairs` as unsigned numbers, which kernels can index with faster."""
         return self.pairs.numpy().view(f"u{self.pairs.element_size()}")
+
+    @functools.cached_property
+    def most_neighbours(self) -> int:
+        return int(np.bincount(self.pairs.numpy().ravel()).max(initial=0))
 
     def derived(self, derive: Callable[["Edges"], _T]) -> _T:
         """`derive(self)`, computed once. The result is shared: never write to it."""

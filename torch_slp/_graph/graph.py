@@ -145,10 +145,11 @@ def as_prepared(
     num_nodes: int | None = None,
     cache: SortCache | None = None,
     edge_mask: Tensor | None = None,
+    check: bool = True,
 ) -> Prepared:
     """Any accepted form of a graph. Edges of weight 0 stay, and so do their gradients.
 
-    `edge_mask` multiplies the weights as they are listed.
+    `edge_mask` multiplies the weights as they are listed. `check` is for weights beside a `Graph`.
     """
     if not isinstance(edge_index, Graph):
         if exporting():
@@ -163,4 +164,4 @@ def as_prepared(
             f"expected a graph of {num_nodes} nodes, got one of {edge_index.num_nodes}. If the "
             "last nodes have no edges, build the Graph with num_nodes=..."
         )
-    return edge_index._prepared.reweighted(edge_weight, edge_mask)
+    return edge_index._prepared.reweighted(edge_weight, edge_mask, check)

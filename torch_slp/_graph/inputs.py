@@ -7,7 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import Array, as_numpy, describe, first, peek, readable, warn, whole_number
+from .._arguments import (
+    Array,
+    as_numpy,
+    describe,
+    first,
+    is_accelerator,
+    peek,
+    readable,
+    warn,
+    whole_number,
+)
 
 MAX_NODES = 2**31 - 2**16  # Nodes are stored as int32, with room for padding.
 
@@ -89,12 +99,15 @@ def refuse_mask(edge_weight: Array, num_edges: int | None) -> None:
         )
 
 
-def read_weight(edge_weight: Array, ends: Array) -> Tensor | np.ndarray:
+def read_weight(edge_weight: Array, ends: Array, check: bool = True) -> Tensor | np.ndarray:
     """One finite, non-negative, floating-point weight for each column of `ends`."""
     num_edges = ends.shape[1]
     refuse_mask(edge_weight, num_edges)
     weight: Any = edge_weight
-    if not (isinstance(weight, Tensor) and weight.is_floating_point()):
+    on_device = isinstance(weight, Tensor) and is_accelerator(weight.device)
+    if on_device and "int" in str(weight.dtype):
+        weight = weight.float()
+    elif not (isinstance(weight, Tensor) and weight.is_floating_point()):
         weight = as_numpy(weight, "edge_weight")
         if weight.dtype not in (np.float32, np.float64):
             exact = weight.size == 0 or float(weight.max()) <= 2**24
@@ -103,7 +116,9 @@ def read_weight(edge_weight: Array, ends: Array) -> Tensor | np.ndarray:
         weight = weight.float()
     if list(weight.shape) != [num_edges]:
         raise ValueError(f"expected edge_weight of shape [{num_edges}], got {list(weight.shape)}")
-    if num_edges and readable(weight):
+    if check and num_edges and readable(weight):
+        if on_device and peek(((weight >= 0) & (weight < np.inf)).all(), "edge_weight").all():
+            return weight
         values = peek(weight, "edge_weight")
         if not (values.min() >= 0 and values.max() < np.inf):
             at = first(~((values >= 0) & (values < np.inf)))

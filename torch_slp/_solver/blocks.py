@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
+import torch
 
+from .._backends.choice import resolve
 from .._backends.engine import EDGE_ARRAYS, NODE_ARRAYS, Engine, Problem, State
 from .._backends.fused.engine import FusedEngine
 
@@ -11,14 +13,23 @@ _REGROUP_COST = 60  # about what moving channels to new engines costs, in iterat
 _LEAST_SAVING = 1e7  # edges × channels × iterations; new engines may first have to compile
 
 
-class Blocks:
-    def __init__(self, problem: Problem, fused: bool, state: State, live: np.ndarray) -> None:
-        self.problem, self.count = problem, len(live)
-        self.engine_type: type[Engine] = FusedEngine
-        if not fused:
-            from .._backends.torch_engine import TorchEngine  # It loads PyG, which takes seconds.
+def _engine_type(problem: Problem, backend: str, channels: int) -> type[Engine]:
+    """The engines on tensors load PyG or Triton, which takes seconds."""
+    backend = resolve(backend, problem.device, getattr(torch, problem.targets.dtype.name), channels)
+    if backend == "triton":
+        from .._backends.gpu.engine import TritonEngine
 
-            self.engine_type = TorchEngine
+        return TritonEngine
+    if backend == "torch":
+        from .._backends.torch_engine import TorchEngine
+
+        return TorchEngine
+    return FusedEngine
+
+
+class Blocks:
+    def __init__(self, problem: Problem, backend: str, state: State, live: np.ndarray) -> None:
+        self.problem, self.backend, self.count = problem, backend, len(live)
         self.wasted = 0
         self.mean_edges = problem.peers.sum(problem.edges.pairs.size(1)) / problem.peers.size
         self._build(state, live)
@@ -31,6 +42,7 @@ class Blocks:
 
     def _build(self, state: State, is_live: np.ndarray) -> None:
         live, retired = np.flatnonzero(is_live), np.flatnonzero(~is_live).tolist()
+        self.engine_type = _engine_type(self.problem, self.backend, len(live))
         self.retired_duals = {c: state["best_dual"][:, c].copy() for c in retired}
         self.engines: list[tuple[np.ndarray, Engine]] = []
         for block, _ in self.engine_type.plan(len(live), self.problem.penalty) if len(live) else ():

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from .._arguments import describe, non_negative, one_of, whole_number
+from .._backends.choice import check_backend
 from .._compile import JIT
 from .._penalties import PENALTIES
 
@@ -20,19 +21,10 @@ class Options:
     method: str = "auto"
     tol: float = 1e-4
     max_iter: int = DEFAULT_MAX_ITER
-    fused: bool = True
+    fused: bool = JIT  # whether the kernels of the CPU may run
     callback: Callable[[Any], Any] | None = None
     progress: bool | None = False
-
-
-def use_fused(backend: str, device: torch.device) -> bool:
-    """Whether `backend` means the fused kernels for data on `device`."""
-    one_of(backend, "backend", ("auto", "torch", "fused"))
-    if backend == "fused" and device.type != "cpu":
-        raise ValueError(f'expected CPU tensors for backend="fused", got tensors on {device}')
-    if backend == "fused" and not JIT:
-        raise ValueError('backend="fused" cannot serve NUMBA_DISABLE_JIT=1; use backend="auto"')
-    return backend != "torch" and device.type == "cpu" and JIT
+    backend: str = "auto"
 
 
 def read_options(
@@ -57,7 +49,8 @@ def read_options(
         one_of(method, "method", ("auto", "restarted", "paper")),
         tol,
         DEFAULT_MAX_ITER if max_iter is None else whole_number(max_iter, "max_iter", 1),
-        use_fused(backend, device),
+        check_backend(backend, device),
         callback,
         None if progress is None else bool(progress),
+        backend,
     )

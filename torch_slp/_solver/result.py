@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from .._arguments import has_float64
 from .._graph.graph import as_public
 from .methods.method import Method
 from .solution import Solution
@@ -10,7 +11,7 @@ from .task import Task
 
 
 def solution_of(method: Method) -> Solution:
-    task, device = method.task, method.problem.device
+    task, device = method.task, method.task.device
     x, dual = _restore(task, method.x), task.channels.for_user(method.dual(), 0, task.labels.flat)
     labels = _decide(task, x)
     reachable, shape = task.reachable.copy(), task.labels.shape
@@ -19,9 +20,9 @@ def solution_of(method: Method) -> Solution:
         labels = None if labels is None else labels.reshape(*shape, *labels.shape[1:])
     _, objective, lower_bound = method.history[-1]
     return Solution(
-        x=torch.from_numpy(x).to(device, task.units.dtype),
+        x=_exactly(torch.from_numpy(x).to(task.units.dtype), device),
         labels=None if labels is None else torch.from_numpy(labels).to(device),
-        dual=torch.from_numpy(dual).to(device),
+        dual=_exactly(torch.from_numpy(dual), device),
         graph=as_public(task.graph_for_user),
         objective=objective,
         lower_bound=lower_bound,
@@ -34,6 +35,13 @@ def solution_of(method: Method) -> Solution:
         _omega=method.learned_weights(),
         _given=task.given,
         _history=method.history.copy(),
+    )
+
+
+def _exactly(values: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """The proof holds for these very numbers, so they stay on the host if the device lacks them."""
+    return (
+        values if values.dtype == torch.float64 and not has_float64(device) else values.to(device)
     )
 
 

@@ -65,8 +65,8 @@ def solve(
         init: An earlier solution, or a signal, to start from.
         callback: Called with the solution so far at each check. Returning ``True`` stops.
         progress: Show a progress bar. By default, on a terminal once a second has passed.
-        backend: ``"fused"`` (CPU), ``"torch"`` (any device), or ``"auto"`` for the faster.
-            Only the general iteration runs in torch.
+        backend: ``"fused"`` (CPU), ``"triton"`` (CUDA), ``"torch"`` (any device), or ``"auto"``.
+            Only ``"fused"`` has more methods than the general iteration.
 
     Warns:
         UserWarning: If it did not converge, if nodes have no path to a label, or if the optimum

@@ -4,12 +4,14 @@ All of the solver outside the engines is NumPy: a torch operation on the CPU wou
 threads, which compete with the kernels' and hang in a forked child.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import torch
 
+from .._arguments import has_float64
+from .._backends.choice import check_backend
 from .._backends.engine import Problem
 from .._backends.peers import Peers
 from .._graph.edges import components
@@ -34,6 +36,7 @@ class Task:
     ranges: Ranges  # in the user's units
     units: Units
     problem: Problem
+    device: torch.device  # of the result
 
     @cached_property
     def given(self) -> np.ndarray:
@@ -62,7 +65,13 @@ def make_task(
     labels: Labels, graph: Prepared, options: Options, device: torch.device, peers: Peers
 ) -> Task:
     size, weight, paper = graph.num_nodes, graph.host_weight(), options.method == "paper"
-    in_double = peers.max(weight is not None and weight.dtype == np.float64)
+    home = device
+    if not has_float64(device):  # The certificate needs it, so such a device only gets the result.
+        device, options = (
+            torch.device("cpu"),
+            replace(options, fused=check_backend(options.backend, torch.device("cpu"))),
+        )
+    in_double = peers.max(weight is not None and weight.dtype == np.float64 and home == device)
     output_dtype = labels.dtype or (torch.float64 if in_double else torch.float32)
     dtype = np.dtype(np.float64 if output_dtype == torch.float64 else np.float32)
     channels = choose_channels(labels, PENALTIES[options.penalty].separable and not paper, peers)
@@ -90,7 +99,7 @@ def make_task(
     softness = _softness(labels.node_weight, options.lam * weight_unit, size, peers)
     tables = (targets, softness, component, low, high, float(span.max()))
     problem = Problem(graph.edges, weight, *tables, options.penalty, device, peers)
-    return Task(labels, graph, options, channels, ranges, units, problem)
+    return Task(labels, graph, options, channels, ranges, units, problem, home)
 
 
 def _softness(node_weight: np.ndarray | None, lam: float, size: int, peers: Peers) -> np.ndarray:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._backends.host.adjoint import number_segments
+from .._compile import JIT
 from .._graph.edges import components
 from .._graph.prepared import Prepared
 from .._graph.rooted import is_forest
@@ -44,7 +45,9 @@ def choose_lam(
     weight = graph.host_weight()
     total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
     unit = float(trust[soft].mean()) * graph.num_nodes / (2 * total)  # of c over the degree
-    options = replace(options, method="auto", callback=None, max_iter=DEFAULT_MAX_ITER)
+    options = replace(
+        options, method="auto", callback=None, max_iter=DEFAULT_MAX_ITER, fused=JIT, backend="auto"
+    )
     apart = options.penalty == "l1" or (options.penalty, labels.values.shape[1]) == ("l2", 1)
     even = not np.ptp(trust[labels.observed.any(axis=1)].clip(max=1e300))
     if labels.kind == "signal" and apart and even and labels.observed.mean(axis=0).min() >= _MOSTLY:
@@ -117,7 +120,11 @@ def _by_holding_out(
 
     first = unit * observed.mean() * (3.0 if options.penalty == "squared" else spread)
     lam, _ = _search(
-        lambda lam, init: solve(rest, graph, replace(options, lam=lam), init), error, first, 2.5, _SOLVES
+        lambda lam, init: solve(rest, graph, replace(options, lam=lam), init),
+        error,
+        first,
+        2.5,
+        _SOLVES,
     )
     # More labels resist that much more smoothing.
     return lam * float(labels.observed.sum() / observed.sum()), None

@@ -28,6 +28,10 @@ class Group(Peers):
         backends = dist.get_backend_config(group)
         self.on_cuda = "nccl" in backends
         self.host = torch.device("cpu" if "cpu:" in backends else "cuda")
+        if self.on_cuda:
+            # NCCL wants all ranks in its first call, and only neighbours join an exchange. With
+            # Gloo beside it, no other collective would come first.
+            dist.all_reduce(torch.zeros(1, device="cuda"), group=group)
 
     def _reduce(self, values: Any, operation: Any) -> np.ndarray:
         tensor = torch.from_numpy(np.array(values, np.float64, order="C")).to(self.host)

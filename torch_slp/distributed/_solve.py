@@ -54,8 +54,8 @@ def solve(
             nodes, and indices in ``mask`` count from the start of the block.
         edge_index: Any share of the edges, in global node numbers. The shares are joined as one
             list, so an edge that two ranks list in the same direction counts twice.
-        group: The process group; the default one if ``None``. Its timeout bounds the wait for a
-            rank that has died.
+        group: The process group; the default one if ``None``. Under Gloo, its timeout bounds the
+            wait for a rank that has died.
         method: ``"auto"`` is ``"restarted"`` here.
         callback: Any rank's callback can stop the solve for all.
         checkpoint: A folder in which to save the state, and from which to resume if it holds one.
@@ -86,7 +86,7 @@ def solve(
         interval = non_negative(checkpoint_every, "checkpoint_every")
         folder = None if checkpoint is None else Path(checkpoint)
     shared = {n: getattr(options, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
-    shared |= {"backend": "fused" if options.fused else "torch"}
+    shared |= {"backend": "fused" if options.fused else options.backend}
     shared |= {"use of init": init is not None, "use of checkpoint": folder is not None}
     _require_same(shard.gather(shared))
     # A rank without nodes may pass any empty array.

@@ -124,6 +124,9 @@ class FusedEngine:
         packed = self.ahead[0] if name == "ahead" else self.arrays[name]
         return self.layout.unpack_nodes(packed, self.channels)
 
+    def point(self) -> None:
+        return None
+
     @cached_property
     def _paper_coefficients(self) -> tuple[np.ndarray, ...]:
         steps = (self.layout.pack_nodes(v, 1, self.dtype) for v in self.problem.paper_steps())

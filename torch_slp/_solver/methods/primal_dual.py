@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._backends.engine import Assessment, State
 from ..._penalties import PENALTIES
@@ -15,7 +16,7 @@ from .method import Method
 
 _CHECK_EVERY = 20
 
-# A block's x (None while only its engine has it), and its slopes if they were asked for.
+# A block's x (an array, a tensor, or None while only its engine has it), and perhaps its slopes.
 Point = tuple[Any, Any]
 
 
@@ -29,11 +30,28 @@ class PrimalDual(Method):
         if problem.device.type == "cpu":  # Another device reports its own limit.
             sizes = (task.graph.num_nodes, problem.edges.count, len(live))
             task.require_room(solver_bytes(*sizes, problem.targets.itemsize, fused))
-        self.blocks = Blocks(problem, fused, state, live)
+        self.blocks = Blocks(problem, task.options.backend, state, live)
         self.live, self.omega = live, np.zeros(len(live))
-        self.x = np.empty_like(problem.targets)
+        self._x = np.empty_like(problem.targets)
+        # Best points that are still on a device: by block, its channels, which are meant, and x.
+        self._held: dict[bytes, tuple[np.ndarray, np.ndarray, Tensor]] = {}
+        self._shifts: dict[bytes, Tensor] = {}
         # The gap when it last fell by a tenth, and when that was.
         self.milestone, self.milestone_at = 2.0, 0
+
+    @property
+    def x(self) -> np.ndarray:
+        self._fetch()
+        return self._x
+
+    @x.setter
+    def x(self, values: np.ndarray) -> None:
+        self._x, self._held = values, {}
+
+    def _fetch(self) -> None:
+        for channels, meant, x in self._held.values():
+            self._x[:, channels[meant]] = x.cpu().numpy()[:, meant]
+        self._held = {}
 
     @property
     def interval(self) -> int:
@@ -81,17 +99,29 @@ class PrimalDual(Method):
         """Each block's current point, and the objective of all channels."""
         shares, points = np.zeros(len(self.live)), []
         for channels, engine in self.blocks:
-            x = None
-            if self.task.units.output_rounds:
+            x: Any = engine.point()
+            if self.task.units.output_rounds and x is not None:
+                x = self._representable(x, channels)
+            elif self.task.units.output_rounds:
                 x = self.task.units.representable(self.problem, engine.read("x"), channels)
             shares[channels], slope = engine.objective(x, slopes)
             points.append((x, slope))
         objective = self._pooled(shares)
         if not np.isfinite(objective[self.live]).all():
             raise FloatingPointError(
-                f"the iteration overflowed in {self.x.dtype}; rescale the targets or the weights"
+                f"the iteration overflowed in {self._x.dtype}; rescale the targets or the weights"
             )
         return points, objective
+
+    def _representable(self, x: Tensor, channels: np.ndarray) -> Tensor:
+        """`Units.representable` on the device."""
+        units, key = self.task.units, channels.tobytes()
+        if units.shift is None:
+            return x.to(units.dtype).to(x.dtype)
+        if key not in self._shifts:
+            shift = self.problem.by_node(units.shift[:, channels])
+            self._shifts = {key: torch.from_numpy(shift).to(x.device)}
+        return (x + self._shifts[key]).to(units.dtype).to(x.dtype) - self._shifts[key]
 
     def snapshot(self) -> State:
         return {name: np.array(getattr(self, name)) for name in self.SAVED}
@@ -100,7 +130,13 @@ class PrimalDual(Method):
         self.objective = np.where(better, objective, self.objective)
         for (channels, engine), (x, _) in zip(self.blocks, points, strict=True):
             wanted = better[channels]
-            if wanted.any():
+            if wanted.any() and isinstance(x, Tensor):
+                if channels.tobytes() not in self._held:
+                    self._fetch()  # The blocks may have changed.
+                _, meant, before = self._held.get(channels.tobytes(), (None, False, x))
+                x = torch.where(torch.from_numpy(wanted).to(x.device), x, before)
+                self._held[channels.tobytes()] = channels, meant | wanted, x
+            elif wanted.any():
                 x = engine.read("x") if x is None else x
                 if wanted.all() and len(channels) == len(better):
                     self.x = x

@@ -6,6 +6,7 @@ restart schedule of its own. It serves every penalty, graph, device and number o
 
 import numpy as np
 
+from ..._arguments import as_numpy
 from ..._backends.engine import STEP, Assessment, State
 from ..._compile import compiled
 from ..._penalties import PENALTIES
@@ -93,7 +94,7 @@ class Restarted(PrimalDual):
         assert self.levels is not None
         shares, rounded = np.zeros(len(self.live)), []
         for (channels, engine), (x, slopes) in zip(self.blocks, points, strict=True):
-            x = engine.read("x") if x is None else x
+            x = engine.read("x") if x is None else as_numpy(x, "x")
             x = round_to_levels(self.problem, x, slopes, [self.levels[c] for c in channels])
             x = self.task.units.representable(self.problem, x, channels)
             shares[channels] = engine.objective(x)[0]
@@ -109,7 +110,7 @@ class Restarted(PrimalDual):
         ε·ω·d·|x| at each unobserved node, which costs the bound that much times the span.
         """
         task, natural = self.task, self.natural_omega
-        noise = np.finfo(self.x.dtype).eps * self.free_degree * task.units.span**2
+        noise = np.finfo(self._x.dtype).eps * self.free_degree * task.units.span**2
         noise = self._pooled(noise) / self.peers.size
         room = 0.5 * (self.objective - self.bound)
         quiet = np.divide(room, noise, out=np.full(len(noise), np.inf), where=noise > 0)

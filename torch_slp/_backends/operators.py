@@ -5,31 +5,40 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._graph.edges import Edges, degrees
-from ..._penalties import PENALTIES
-from .unrolled import Unrolled
+from .._graph.edges import Edges, degrees
+from .._penalties import PENALTIES
+from .fused.unrolled import Unrolled
 
 _ARGUMENTS = (
     "Tensor targets, Tensor? weight, Tensor gamma, Tensor beta, Tensor pairs, "
     "int num_iters, str penalty, bool from_targets, bool average"
 )
-torch.library.define("torch_slp::unroll", f"({_ARGUMENTS}, bool record) -> (Tensor, Tensor)")
+torch.library.define(
+    "torch_slp::unroll", f"({_ARGUMENTS}, bool record, bool triton=False) -> (Tensor, Tensor)"
+)
 torch.library.define(
     "torch_slp::unroll_backward",
-    f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS})"
+    f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS}, bool triton=False)"
     " -> (Tensor, Tensor, Tensor, Tensor)",
 )
-torch.library.define("torch_slp::degree", "(Tensor pairs, Tensor? weight, SymInt size) -> Tensor")
+torch.library.define(
+    "torch_slp::degree", "(Tensor pairs, Tensor? weight, SymInt size, bool triton=False) -> Tensor"
+)
 
 
-@torch.library.impl("torch_slp::degree", "cpu")
-def _degree(pairs: Tensor, weight: Tensor | None, size: int) -> Tensor:
+@torch.library.impl("torch_slp::degree", "default")
+def _degree(pairs: Tensor, weight: Tensor | None, size: int, triton: bool = False) -> Tensor:
+    if triton:
+        from .gpu import unrolled
+
+        weight = pairs.new_ones(pairs.size(1)) if weight is None else weight
+        return unrolled.degrees(pairs, weight.double(), size)
     values = None if weight is None else weight.contiguous().numpy(force=True)
     return torch.from_numpy(degrees(pairs.numpy(), values, size))
 
 
 @torch.library.register_fake("torch_slp::degree")
-def _degree_shape(pairs: Tensor, weight: Tensor | None, size: int) -> Tensor:
+def _degree_shape(pairs: Tensor, weight: Tensor | None, size: int, triton: bool = False) -> Tensor:
     return pairs.new_empty((size,), dtype=torch.float64)
 
 
@@ -38,9 +47,9 @@ def _save_pairs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
     ctx.dtype = inputs[1].dtype
 
 
-def _differentiate_degree(ctx: Any, seed: Tensor) -> tuple[None, Tensor, None]:
+def _differentiate_degree(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
     (pairs,), seed = ctx.saved_tensors, seed.to(ctx.dtype)
-    return None, seed.index_select(0, pairs[0]) + seed.index_select(0, pairs[1]), None
+    return None, seed.index_select(0, pairs[0]) + seed.index_select(0, pairs[1]), None, None
 
 
 torch.library.register_autograd(
@@ -49,37 +58,47 @@ torch.library.register_autograd(
 degree = torch.ops.torch_slp.degree
 
 
-def _launcher(
-    targets: Tensor, weight: Tensor | None, gamma: Tensor, beta: Tensor, pairs: Tensor, *rest: Any
-) -> Unrolled:
-    return Unrolled(
-        Edges.holding(pairs, len(targets)),
-        targets.numpy(force=True),
-        None if weight is None else weight.numpy(force=True),
-        gamma.numpy(force=True),
-        beta.numpy(force=True),
-        *rest,
-    )
+class _OnTensors:
+    """The launcher of the CPU's kernels, which takes NumPy arrays."""
+
+    def __init__(self, pairs: Tensor, tensors: tuple[Any, ...], options: tuple[Any, ...]) -> None:
+        arrays: Any = (None if t is None else t.numpy(force=True) for t in tensors)
+        self.inner = Unrolled(Edges.holding(pairs, len(tensors[0])), *arrays, *options)
+        self.tape_size = self.inner.tape_size
+
+    def forward(self, record: bool) -> tuple[Tensor, ...]:
+        return tuple(map(torch.from_numpy, self.inner.forward(record)))
+
+    def backward(self, seed: Tensor, tape: Tensor, coefficients: bool) -> tuple[Tensor, ...]:
+        gradients = self.inner.backward(seed.numpy(force=True), tape.numpy(), coefficients)
+        return tuple(map(torch.from_numpy, gradients))
 
 
-@torch.library.impl("torch_slp::unroll", "cpu")
+def _launcher(args: tuple[Any, ...], triton: bool = False) -> Any:
+    tensors, pairs, options = args[:4], args[4], args[5:]
+    if not triton:
+        return _OnTensors(pairs, tensors, options)
+    from .gpu import rows, unrolled
+
+    return unrolled.Unrolled(rows.Rows.holding(pairs, len(tensors[0])), *tensors, *options)
+
+
+@torch.library.impl("torch_slp::unroll", "default")
 def _forward(*args: Any) -> tuple[Tensor, ...]:
-    return tuple(map(torch.from_numpy, _launcher(*args[:-1]).forward(record=args[-1])))
+    return _launcher(args[:9], *args[10:]).forward(record=args[9])
 
 
-@torch.library.impl("torch_slp::unroll_backward", "cpu")
+@torch.library.impl("torch_slp::unroll_backward", "default")
 def _backward(seed: Tensor, tape: Tensor, coefficients: bool, *args: Any) -> tuple[Tensor, ...]:
-    launcher = _launcher(*args)
-    recorded = tape.numpy()
-    if len(recorded) != launcher.tape_size:
-        recorded = launcher.forward(record=True)[1]
-    gradients = launcher.backward(seed.numpy(force=True), recorded, coefficients)
-    return tuple(map(torch.from_numpy, gradients))
+    launcher = _launcher(args[:9], *args[9:])
+    if len(tape) != launcher.tape_size:
+        tape = launcher.forward(record=True)[1]
+    return launcher.backward(seed, tape, coefficients)
 
 
 @torch.library.register_fake("torch_slp::unroll")
 def _forward_shapes(targets: Tensor, *args: Any) -> tuple[Tensor, ...]:
-    size = torch.library.get_ctx().new_dynamic_size() if args[-1] else 0
+    size = torch.library.get_ctx().new_dynamic_size() if args[8] else 0
     return targets.new_empty(targets.shape), targets.new_empty((size,), dtype=torch.uint8)
 
 
@@ -93,9 +112,10 @@ def _backward_shapes(
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.save_for_backward(output[1], *inputs[:5])
-    ctx.options = inputs[5:-1]
+    ctx.options, ctx.triton = inputs[5:9], inputs[10]
     ctx.set_materialize_grads(False)
-    if type(inputs[4]) is Tensor:  # Not while tracing. This keeps the layouts alive.
+    # Not while tracing, this keeps the layouts alive.
+    if type(inputs[4]) is Tensor and not ctx.triton:
         ctx.edges = Edges.holding(inputs[4], len(inputs[0]))
 
 
@@ -109,15 +129,15 @@ def _differentiate(ctx: Any, seed: Tensor | None, _: Tensor | None) -> tuple[Ten
         gradients = _differentiate_in_torch(seed, tensors, needed, ctx.options)
     else:
         gradients = torch.ops.torch_slp.unroll_backward(
-            seed, tape, any(needed[1:]), *tensors, *ctx.options
+            seed, tape, any(needed[1:]), *tensors, *ctx.options, ctx.triton
         )
-    return *(g if need else None for g, need in zip(gradients, needed, strict=True)), *[None] * 6
+    return *(g if need else None for g, need in zip(gradients, needed, strict=True)), *[None] * 7
 
 
 def _differentiate_in_torch(
     seed: Tensor, tensors: list[Any], needed: tuple[bool, ...], options: tuple[Any, ...]
 ) -> list[Tensor | None]:
-    from .. import passing  # as late as possible, like all of PyG
+    from . import passing  # as late as possible, like all of PyG
 
     # Views make these partial derivatives: γ and β themselves depend on the weights.
     targets, weight, gamma, beta = (None if t is None else t.view_as(t) for t in tensors[:4])
@@ -142,8 +162,9 @@ def unroll(
     penalty: str,
     from_targets: bool,
     average: bool,
+    triton: bool,
 ) -> Tensor:
-    """What `passing.unroll` computes, for CPU tensors."""
+    """What `passing.unroll` computes, in the kernels of the CPU or of Triton."""
     # The tape's size depends on the layout, which a compiled graph cannot know. There the
     # backward operator records the tape itself.
     record = (
@@ -151,7 +172,7 @@ def unroll(
         and not torch.compiler.is_compiling()
         and any(t is not None and t.requires_grad for t in (targets, weight, gamma, beta))
     )
-    rest = (weight, gamma, beta, pairs, num_iters, penalty, from_targets, average, record)
+    rest = (weight, gamma, beta, pairs, num_iters, penalty, from_targets, average, record, triton)
     if targets.dim() == 2:
         return torch.ops.torch_slp.unroll(targets, *rest)[0]
     batch, num_nodes, channels = targets.shape

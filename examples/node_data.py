@@ -1,0 +1,43 @@
+"""Graphs for node classification, each with masks for training, validation and testing."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch_geometric import datasets
+from torch_geometric.data import Data
+from torch_geometric.utils import to_undirected
+
+_UNSPLIT = {
+    "Photo": ("amazon_photo", datasets.Amazon),
+    "CS": ("coauthor_cs", datasets.Coauthor),
+    "DBLP": ("dblp", datasets.CitationFull),
+}
+NAMES = ["Cora", "CiteSeer", "PubMed", *_UNSPLIT, "Karate"]
+
+
+def load(root: str | Path, name: str, seed: int = 0) -> Data:
+    """Graphs without a public split get 20 random labels a class, and 30 to validate."""
+    if name == "Karate":
+        data, even = datasets.KarateClub()[0], torch.arange(34) % 2 == 0
+        data.val_mask, data.test_mask = even & ~data.train_mask, ~even & ~data.train_mask
+        return data
+    if name not in _UNSPLIT:
+        return datasets.Planetoid(f"{root}/Planetoid", name)[0]
+    file, download = _UNSPLIT[name]
+    archive = Path(root, "graphs", f"{file}.npz")
+    data = _read(archive) if archive.exists() else download(f"{root}/{file}", name)[0]
+    rng, rank = np.random.default_rng(seed), torch.empty_like(data.y)
+    for c in data.y.unique():
+        rank[data.y == c] = torch.from_numpy(rng.permutation(int((data.y == c).sum())))
+    data.train_mask, data.test_mask = rank < 20, rank >= 50
+    data.val_mask = ~data.train_mask & ~data.test_mask
+    return data
+
+
+def _read(archive: Path) -> Data:
+    """`edge_index`, `y`, and the parts of `x` as a CSR matrix, in the place of PyG's download."""
+    parts = {key: torch.from_numpy(value) for key, value in np.load(archive).items()}
+    indices = (parts["x_indptr"].long(), parts["x_indices"].long())
+    x = torch.sparse_csr_tensor(*indices, parts["x_data"].float(), parts["x_shape"].tolist())
+    return Data(x, to_undirected(parts["edge_index"].long()), y=parts["y"].long())

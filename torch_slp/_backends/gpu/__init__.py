@@ -1,0 +1,1 @@
+"""The fused kernels for GPUs, in Triton. Only this folder imports it."""

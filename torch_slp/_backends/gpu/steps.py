@@ -1,0 +1,125 @@
+"""Pieces that the Triton kernels share. Arrays are [rows, C], and every offset has 64 bits.
+
+The penalty and the mode are arguments, not constants. All threads branch alike on them, which is
+cheap, and it leaves few variants to compile and to check.
+"""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from ..._penalties import PENALTIES
+from . import rows as layout
+
+L1, L2, SQUARED = (tl.constexpr(PENALTIES[name].code) for name in ("l1", "l2", "squared"))
+PARTS = tl.constexpr(layout.PARTS)
+
+# Annotations for values that exist only inside a kernel.
+Pointer = Block = Scalar = Any
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Triton would otherwise compile a variant for each integer that is 1 or a multiple of 16."""
+    names = [
+        name for name in inspect.signature(function).parameters if name not in ("ROWS", "WIDTH")
+    ]
+    return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+
+
+@triton.jit
+def place(
+    table: Pointer, size: Scalar, stage: Scalar, C: Scalar, ROWS: tl.constexpr, WIDTH: tl.constexpr
+) -> Block:
+    """This program's rows and channels. In the second stage, a row has pieces and no half-edges."""
+    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    node = tl.load(table + 4 * row, row < size, -1)
+    start = tl.load(table + 4 * row + 1, node >= 0, 0)
+    count = tl.load(table + 4 * row + 2, node >= 0, 0).to(tl.int32)
+    piece = tl.load(table + 4 * row + 3, node >= 0, -1)
+    c = tl.program_id(1) * WIDTH + tl.arange(0, WIDTH)[None, :]
+    return node, start, count * (1 - stage), count * stage, piece, c, (node >= 0) & (c < C)
+
+
+@triton.jit
+def completed(
+    total: Block,
+    partial: Pointer,
+    part: tl.constexpr,
+    start: Block,
+    pieces: Block,
+    piece: Block,
+    c: Block,
+    C: Scalar,
+) -> Block:
+    """A piece leaves its sum in `partial`, and a hub finds those of its pieces there."""
+    tl.store(partial + (piece * PARTS + part) * C + c, total, (piece >= 0) & (c < C))
+    for s in range(tl.max(pieces)):
+        total += tl.load(partial + ((start + s) * PARTS + part) * C + c, (s < pieces) & (c < C), 0)
+    return total
+
+
+@triton.jit
+def across(values: Pointer, i: Block, j: Block, c: Block, C: Scalar, on: Block) -> Block:
+    """xᵢ − xⱼ."""
+    return tl.load(values + i * C + c, on, 0) - tl.load(values + j * C + c, on, 0)
+
+
+@triton.jit
+def _ascent(
+    ahead: Pointer,
+    dual: Pointer,
+    steps: Pointer,
+    i: Block,
+    j: Block,
+    h: Block,
+    c: Block,
+    C: Scalar,
+    on: Block,
+) -> Block:
+    on = on & (c < C)
+    return tl.load(dual + h * C + c, on, 0) + tl.load(steps + c, c < C, 0) * across(
+        ahead, i, j, c, C, on
+    )
+
+
+@triton.jit
+def dual_step(
+    penalty: Scalar,
+    ahead: Pointer,
+    dual: Pointer,
+    steps: Pointer,
+    i: Block,
+    j: Block,
+    h: Block,
+    c: Block,
+    C: Scalar,
+    on: Block,
+    WIDTH: tl.constexpr,
+) -> Block:
+    """p = y + σw(aᵢ − aⱼ) on the half-edges h, and its step. `steps` starts with σw by channel.
+
+    Under "l2" it reads other programs' channels, so the new dual must go to another array.
+    """
+    p = _ascent(ahead, dual, steps, i, j, h, c, C, on)
+    if penalty == L1:
+        y = tl.where(p > 1, 1, tl.where(p < -1, -1, p))
+    elif penalty == SQUARED:
+        y = p / (1 + tl.load(steps + c, c < C, 0) * 0.5)
+    else:
+        squares = tl.zeros_like(p)
+        for first in range(0, C, WIDTH):
+            q = _ascent(ahead, dual, steps, i, j, h, first + tl.arange(0, WIDTH)[None, :], C, on)
+            squares += q * q
+        total = tl.maximum(tl.sum(squares, 1, keep_dims=True), 1)
+        # In float32 the plain operators are approximate, and could leave the ball.
+        y = tl.div_rn(p, tl.sqrt_rn(total)) if p.dtype == tl.float32 else p / tl.sqrt(total)
+    return p, y
+
+
+@triton.jit
+def pull(v: Block, target: Block, beta: Block) -> Block:
+    """v + β(t − v), and exactly t where β is 1."""
+    return tl.where(beta == 1, target, v + beta * (target - v))

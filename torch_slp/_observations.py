@@ -1,0 +1,63 @@
+"""The layer's `x`, `mask` and `node_weight`, as targets and a fidelity for each node."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._arguments import (
+    Array,
+    as_tensor,
+    check_mask,
+    check_node_weight,
+    first,
+    peek,
+    readable,
+)
+
+
+def observations(x: Tensor, mask: Array, node_weight: Array, check: bool) -> tuple[Tensor, Tensor]:
+    """`x` with zeros where unobserved, and c, which is 0 there.
+
+    The values are checked on their device, with one wait. Only bad ones come to the host.
+    """
+    size, device, flags = x.size(-2), x.device, []
+    fidelity, seen = torch.ones(size, dtype=x.dtype, device=device), None
+    if mask is not None:
+        mask = seen = as_tensor(mask, "mask", device)
+        check_mask(mask, size, values=False)
+        if mask.dtype != torch.bool:
+            index = mask.long().clamp(0, size - 1)
+            flags.append((index == mask).all())
+            if len(mask) == size > 2:
+                flags.append((mask > 1).any())
+            seen = torch.zeros(size, dtype=torch.bool, device=device).index_fill(0, index, True)
+    if node_weight is not None:
+        node_weight = fidelity = as_tensor(node_weight, "node_weight", device).to(x.dtype)
+        check_node_weight(node_weight, size, values=False)
+    if seen is not None:
+        fidelity = torch.where(seen, fidelity, 0.0)
+    if mask is not None or node_weight is not None:
+        x = torch.where(fidelity.unsqueeze(-1) > 0, x, 0.0)
+        flags += [(fidelity >= 0).all(), (fidelity > 0).any()]
+    if check and size and readable(x):
+        flags.append(x.detach().sum().isfinite())  # A sum is finite only if every term is.
+        if not peek(torch.stack(flags).all() if len(flags) > 1 else flags[0], "x").all():
+            _explain(x, mask, seen, node_weight, fidelity)
+    return x, fidelity
+
+
+def _explain(x: Tensor, mask: Array, seen: Array, node_weight: Array, fidelity: Tensor) -> None:
+    if mask is not None:
+        check_mask(mask, len(fidelity))
+    if node_weight is not None:
+        check_node_weight(node_weight, len(fidelity), seen)
+    if not peek(fidelity.any(), "mask").all():
+        raise ValueError("expected at least one observed node, got none")
+    values = peek(x.transpose(0, -2), "x")
+    bad = ~(abs(values) < math.inf)
+    if bad.any():
+        raise ValueError(
+            f"expected finite x on observed nodes, got {values[first(bad)]} at node "
+            f"{first(bad)[0]}. Leave unobserved nodes out with mask=..."
+        )
