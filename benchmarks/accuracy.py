@@ -127,7 +127,9 @@ def main() -> None:
         start = cache(lambda *job: pool.submit(evaluate, args.root, *job, args.seeds))
 
         def cell(model: str, name: str, share: float) -> Any:
-            if ("learned" in model and not share) or (model in ("MLP", "GCN") and name not in NOISY):
+            if ("learned" in model and not share) or (
+                model in ("MLP", "GCN") and name not in NOISY
+            ):
                 return None
             return start(name, 0.0 if model == "MLP" else share, model)  # The MLP sees no edges.
 

@@ -86,7 +86,7 @@ def plain(noisy: Tensor, lam: float) -> Tensor:
 
 def main() -> None:
     arguments, models = parser(__doc__), ["l1", "squared", "network", "plain"]
-    arguments.add_argument("--steps", type=int, default=4000)
+    arguments.add_argument("--steps", type=int, default=2000)
     arguments.add_argument("--models", nargs="+", default=models, choices=models)
     args = arguments.parse_args()
     training, test = (photographs.load(args.root, name) for name in ("Train400", "BSD68"))

@@ -9,7 +9,7 @@ from tqdm import trange
 
 from torch_slp.models import SLPNet
 
-SETTING = {"num_iters": 10, "lam": 100.0, "jump": 1.0}
+SETTING = {"num_iters": 10, "lam": 100.0, "jump": 1.5}
 
 
 def train(

@@ -12,7 +12,7 @@ from torch_slp._cli.main import main
 matplotlib.use("Agg")
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
-# Triton's interpreter takes milliseconds for each launch, so only the quick tests include it.
+# Triton's interpreter takes a tenth of a second for a launch, so only short tests include it.
 TRITON = pytest.param(
     "triton",
     marks=pytest.mark.skipif(

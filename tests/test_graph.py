@@ -170,3 +170,15 @@ def test_total_variation(penalty, expected):
     assert torch.autograd.gradcheck(
         lambda x, w: total_variation(x, graph.edge_index, w, penalty=penalty), inputs
     )
+
+
+def test_sorted_lists_with_and_without_all_mirrors():
+    rng = np.random.default_rng(0)
+    for _ in range(200):
+        matrix = np.triu(rng.random((6, 6)) < 0.4, 1)
+        matrix = (matrix | matrix.T) ^ (rng.random((6, 6)) < 0.03)
+        ends = np.stack(matrix.nonzero())
+        weight, order = rng.random(ends.shape[1]), rng.permutation(ends.shape[1])
+        ours, shuffled = Graph(ends, weight, 6), Graph(ends[:, order], weight[order], 6)
+        assert torch.equal(ours.edge_index, shuffled.edge_index)
+        assert torch.equal(ours.edge_weight, shuffled.edge_weight)

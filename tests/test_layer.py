@@ -16,6 +16,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 
 from torch_slp import Graph, SLPLayer, solve
+from torch_slp._backends.fused import swept
 
 # Both directions, a repeat and a loop, so that gradients pass through the merging too.
 EDGES = torch.tensor([[0, 1, 1, 2, 3, 3, 4, 0, 2], [1, 0, 2, 3, 4, 4, 4, 3, 5]])
@@ -57,6 +58,27 @@ def test_double_backward(penalty, backend):
     ]
     for plain, traced in zip(*first, strict=True):
         assert_close(traced, plain)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "squared"])
+@pytest.mark.parametrize("channels", [3, 37])
+def test_sweeps_give_the_bits_of_half_edges(penalty, channels, monkeypatch):
+    ends = torch.randint(50, (2, 60, 90)) + 50 * torch.arange(60)[:, None]  # a batch of 60 graphs
+    graph = Graph(ends.flatten(1), num_nodes=3000)
+    x, w = torch.randn(3000, channels, requires_grad=True), graph.edge_weight.requires_grad_()
+
+    def results():
+        out = SLPLayer(7, 2.0, penalty=penalty)(x, graph, w)
+        return out, *torch.autograd.grad(out.sin().sum(), (x, w))
+
+    alone = results()
+    torch.set_num_threads(3)
+    monkeypatch.setattr(swept, "_WORK_PER_CALL", 5000)
+    assert all(map(torch.equal, results(), alone))
+    monkeypatch.setattr(swept, "suits", lambda *_: False)
+    *same, by_weight = results()
+    assert all(map(torch.equal, same, alone))
+    assert_close(by_weight, alone[2], 1e-4)
 
 
 @pytest.mark.parametrize(

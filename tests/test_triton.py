@@ -30,7 +30,9 @@ def trained(backend, penalty, channels, dtype=torch.float64, **options):
     device, graph = DEVICE if backend == "triton" else "cpu", Graph(EDGES, WEIGHTS, 11)
     inputs = (make_signal(channels, size=11)[0], graph.edge_weight, torch.linspace(0, 2, 11))
     x, w, c = (t.to(device, dtype).requires_grad_() for t in inputs)
-    layer = SLPLayer(2 + (channels == 1), 0.7, penalty=penalty, learn_lam=True, backend=backend, **options)
+    layer = SLPLayer(
+        2 + (channels == 1), 0.7, penalty=penalty, learn_lam=True, backend=backend, **options
+    )
     out = layer.to(device, dtype)(x, graph.to(device), w, node_weight=c)
     return [t.cpu() for t in (out, *torch.autograd.grad(out.sin().sum(), (x, w, c, layer.log_lam)))]
 

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from ._arguments import (
     peek,
     readable,
 )
+from ._private import transformed
 
 
 def observations(x: Tensor, mask: Array, node_weight: Array, check: bool) -> tuple[Tensor, Tensor]:
@@ -41,10 +43,18 @@ def observations(x: Tensor, mask: Array, node_weight: Array, check: bool) -> tup
         x = torch.where(fidelity.unsqueeze(-1) > 0, x, 0.0)
         flags += [(fidelity >= 0).all(), (fidelity > 0).any()]
     if check and size and readable(x):
-        flags.append(x.detach().sum().isfinite())  # A sum is finite only if every term is.
+        flags.append(_seems_finite(x))
         if not peek(torch.stack(flags).all() if len(flags) > 1 else flags[0], "x").all():
             _explain(x, mask, seen, node_weight, fidelity)
     return x, fidelity
+
+
+def _seems_finite(x: Tensor) -> Tensor:
+    """A sum is finite only if every term is."""
+    if not x.is_cpu or transformed():
+        return x.detach().sum().isfinite()
+    # After a sum in torch, its threads would go on spinning beside those of the kernels.
+    return torch.tensor(math.isfinite(np.einsum(peek(x, "x"), range(x.dim()), ())))
 
 
 def _explain(x: Tensor, mask: Array, seen: Array, node_weight: Array, fidelity: Tensor) -> None:

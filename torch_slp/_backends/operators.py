@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._graph.edges import Edges, degrees
 from .._penalties import PENALTIES
+from .fused import swept
 from .fused.unrolled import Unrolled
 
 _ARGUMENTS = (
@@ -63,7 +64,9 @@ class _OnTensors:
 
     def __init__(self, pairs: Tensor, tensors: tuple[Any, ...], options: tuple[Any, ...]) -> None:
         arrays: Any = (None if t is None else t.numpy(force=True) for t in tensors)
-        self.inner = Unrolled(Edges.holding(pairs, len(tensors[0])), *arrays, *options)
+        edges = Edges.holding(pairs, len(tensors[0]))
+        kind = swept.Swept if swept.suits(edges, tensors[0].size(1), options[1]) else Unrolled
+        self.inner = kind(edges, *arrays, *options)
         self.tape_size = self.inner.tape_size
 
     def forward(self, record: bool) -> tuple[Tensor, ...]:

@@ -112,6 +112,9 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
     if _is_canonical(source, target):
         return listing.ends.astype(np.int32, order="C"), Merge(None, np.empty(0, np.uint8), False)
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
+    pairs = np.empty((2, count // 2), np.int32)
+    if _match_mirrors(source, target, np.empty(listing.num_nodes, np.int64), edge, pairs):
+        return pairs, Merge(edge, np.full(count // 2, 2, np.uint8), False)
     num_edges = _sort(source, target, listing.num_nodes, order, edge)
     pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)
     has_repeats = _collect(source, target, edge, pairs, directions)
@@ -124,6 +127,31 @@ def _is_canonical(source: np.ndarray, target: np.ndarray) -> bool:
         if not ((i < j).all() and (i[:-1] <= i[1:]).all()):
             return False
     return bool(((i[:-1] < i[1:]) | (j[:-1] < j[1:])).all())
+
+
+@kernel
+def _match_mirrors(
+    source: np.ndarray, target: np.ndarray, waiting: np.ndarray, edge: np.ndarray, pairs: np.ndarray
+) -> bool:
+    """Fill `edge` and `pairs` if the list is sorted and has each edge both ways, as PyG's are."""
+    found, last_i, last_j = 0, -1, -1
+    for m in range(len(source)):
+        i, j = source[m], target[m]
+        if i == j or i < last_i or (i == last_i and j <= last_j):
+            return False
+        for node in range(last_i + 1, i + 1):
+            waiting[node] = found  # its first edge whose mirror has not come yet
+        last_i, last_j = i, j
+        if i < j and found < pairs.shape[1]:
+            pairs[0, found], pairs[1, found], edge[m], found = i, j, found, found + 1
+        elif (
+            i > j and waiting[j] < found and pairs[0, waiting[j]] == j and pairs[1, waiting[j]] == i
+        ):
+            edge[m] = waiting[j]
+            waiting[j] += 1
+        else:
+            return False
+    return 2 * found == len(source)
 
 
 @compiled

@@ -59,8 +59,8 @@ def _vector(dtype: Any, like: Any) -> _VectorType:
 class Lanes:
     """The shape of a vector. As an argument, it selects a kernel's compiled variant."""
 
-    def __init__(self, width: int) -> None:
-        self.width, self.rows = width, max(LANES // width, 1)
+    def __init__(self, width: int, rows: int = 0) -> None:
+        self.width, self.rows = width, rows or max(LANES // width, 1)
         self.size = self.rows * width
         self._numba_type_ = _LanesType(self.rows, width)
 

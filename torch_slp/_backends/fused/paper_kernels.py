@@ -30,7 +30,7 @@ from .steps import Arrays, neighbours, pull
 from .team import Team, claim, release, turns
 
 PLAIN, HOLES, RECORD, REPLAY = range(4)
-_SHRINK = 1 / (1 + 1 / 4)
+SHRINK = 1 / (1 + 1 / 4)
 
 
 @kernel
@@ -95,7 +95,7 @@ def _forward(
         for slot in range(entry(starts, s), entry(starts, s + 1)):
             difference = own - neighbours(lanes, source, structure, slot)
             p = multiply_add(difference, 0.5, load(lanes, dual, slot))
-            y = dual_step(penalty, p, full_like(p, _SHRINK))
+            y = dual_step(penalty, p, full_like(p, SHRINK))
             store(dual, slot, y)
             flow = multiply_add(spread(lanes, weights, slot), y, flow)
             if mode == RECORD:
@@ -177,7 +177,7 @@ def _backward(
             difference = neighbours(lanes, source, structure, slot) - own
             w, later = spread(lanes, weights, slot), load(lanes, dual_adjoint, slot)
             y = multiply_add(w, difference, later)
-            p = pull_back(penalty, lanes, tape, offset + slot, y, full_like(y, _SHRINK))
+            p = pull_back(penalty, lanes, tape, offset + slot, y, full_like(y, SHRINK))
             store(dual_adjoint, slot, p)
             total += p
         if k == 0:
