@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench-setup
+.PHONY: demo test lint docs bench-setup gpu
 
 demo: .venv/installed-sklearn
 	$(BIN)/python examples/demo.py
@@ -19,6 +19,13 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs docs/_build
+
+# This takes the active Python, since .venv has a build of torch for the CPU.
+gpu:
+	$(PYTHON) -c "import torch; assert torch.cuda.is_available(), 'torch finds no GPU'"
+	$(PYTHON) -m pip install --quiet --editable ".[dev]"
+	$(PYTHON) -m pytest tests/test_triton.py tests/test_pytorch.py -k "triton or cuda"
+	$(PYTHON) benchmarks/linear_propagation.py --device cuda
 
 bench-setup: .venv/installed-bench
 

@@ -1,8 +1,6 @@
 """Reading edge lists with the command's reader, beside `pandas.read_csv` with string columns."""
 
 import argparse
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -12,7 +10,7 @@ import pandas
 import pyarrow
 import pyarrow.compute
 import pyarrow.csv
-from common import in_new_process, peak_bytes, print_machine, print_table, seconds
+from common import in_new_process, peak_bytes, print_machine, print_table
 
 from torch_slp._cli.edges import read_edges
 from torch_slp._cli.main import _parser
@@ -70,15 +68,6 @@ def main() -> None:
     print_table(
         ["file", "edges", "s", "peak MB", "pandas, s", "pandas, peak MB", "time / pandas"], rows
     )
-    command = Path(sys.executable).with_name("torch-slp")
-    rows = [
-        [
-            flag,
-            seconds(lambda f=flag: subprocess.run([command, f], check=True, capture_output=True)),
-        ]
-        for flag in ("--help", "--version")
-    ]
-    print_table(["flag", "s"], rows)
 
 
 if __name__ == "__main__":

@@ -47,6 +47,7 @@ def example(tmp_path, monkeypatch, capsys):
         ("node_classification.py --dataset Karate --epochs 30", r"test accuracy ([\d.]+)%", 50),
         ("mini_batches.py --epochs 3 --seed 1 --device cpu", r"accuracy ([\d.]+)%", 70),
         ("denoising.py --dataset Steps --epochs 1 --root here", r"denoised ([\d.]+) dB", 27),
+        ("exact_steps.py", r"error is ([\d.]+) times less", 2),
         ("communities.py", r"Total variation: (\d+) of 34", 33),
     ],
 )

@@ -128,21 +128,21 @@ def test_tiny_weights_are_not_mistaken_for_none(backend):
     assert_close(layer(P4_LABELS, P4_EDGES, torch.full((3,), 1e-25), P4_MASK), expected, 1e-6)
 
 
-def test_starting_points(backend):
+def test_starting_points(any_backend):
     x = torch.tensor([4.0, 4, 4, 4])
-    assert SLPLayer(1, 1.0, backend=backend)(x, P4_EDGES).tolist() == [4] * 4
-    from_zero = SLPLayer(1, 1.0, init="zeros", backend=backend)(x, P4_EDGES)
+    assert SLPLayer(1, 1.0, backend=any_backend)(x, P4_EDGES).tolist() == [4] * 4
+    from_zero = SLPLayer(1, 1.0, init="zeros", backend=any_backend)(x, P4_EDGES)
     assert from_zero.tolist() == pytest.approx([2, 4 / 3, 4 / 3, 2])
-    assert SLPLayer(1, backend=backend)(x, P4_EDGES, mask=[0]).tolist() == [4, 0, 0, 0]
-    assert SLPLayer(1, init="input", backend=backend)(x, P4_EDGES, mask=[0])[1] == 0.25
+    assert SLPLayer(1, backend=any_backend)(x, P4_EDGES, mask=[0]).tolist() == [4, 0, 0, 0]
+    assert SLPLayer(1, init="input", backend=any_backend)(x, P4_EDGES, mask=[0])[1] == 0.25
 
 
-def test_rubbish_outside_the_mask_reaches_no_output_or_gradient(backend):
+def test_rubbish_outside_the_mask_reaches_no_output_or_gradient(any_backend):
     results = []
     for filler in ([0, 0], [torch.nan, torch.inf]):
         x = torch.tensor([0.3, *filler, 1], requires_grad=True)
         w, c = P4_WEIGHTS.clone().requires_grad_(), torch.tensor([1.0, *filler, 2]).requires_grad_()
-        out = SLPLayer(7, 1.0, init="input", backend=backend)(x, P4_EDGES, w, P4_MASK, c)
+        out = SLPLayer(7, 1.0, init="input", backend=any_backend)(x, P4_EDGES, w, P4_MASK, c)
         results.append(torch.cat([out, *torch.autograd.grad(out.square().sum(), (x, w, c))]))
     assert torch.equal(*results)
     assert results[1][5:7].tolist() == [0, 0]
@@ -183,8 +183,8 @@ def test_a_weight_of_zero_has_its_one_sided_gradient(backend):
     assert gradient[w == 0].item() == pytest.approx(change.item() / 1e-7, rel=1e-4)
 
 
-def test_graphs_without_edges_or_nodes(backend):
-    layer, none = SLPLayer(3, 1.0, backend=backend), torch.empty(2, 0, dtype=torch.long)
+def test_graphs_without_edges_or_nodes(any_backend):
+    layer, none = SLPLayer(3, 1.0, backend=any_backend), torch.empty(2, 0, dtype=torch.long)
     for shape in ((1, 2), (3,), (0, 2), (3, 0), (0, 3, 2)):
         x = torch.randn(shape, requires_grad=True)
         out = layer(x, none)

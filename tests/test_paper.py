@@ -25,6 +25,14 @@ def test_backends_agree_with_both_algorithms(kind, num_iters, backend):
     assert solution.num_iters == num_iters
 
 
+def test_every_backend_takes_the_steps_of_the_reference(any_backend):
+    graph, (x, mask) = make_graph("grid"), make_signal(3)
+    problem = (graph.edge_index.numpy(), graph.edge_weight.numpy(), x.numpy(), mask.numpy())
+    expected, options = reference.algorithm1(*problem, 4), {"mask": mask, "backend": any_backend}
+    assert_close(SLPLayer(4, backend=any_backend)(x, graph, mask=mask), expected)
+    assert_close(solve(x, graph, method="paper", tol=0, max_iter=4, **options).x, expected)
+
+
 @pytest.mark.parametrize("channels", [1, 2, 7, 19])
 @pytest.mark.parametrize(("dtype", "atol"), [(torch.float64, 1e-10), (torch.float32, 1e-5)])
 def test_any_number_of_channels(channels, dtype, atol, backend):

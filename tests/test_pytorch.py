@@ -38,8 +38,8 @@ def test_auto_trains_on_the_fused_kernels(monkeypatch):
     assert layer.log_lam.grad < 0
 
 
-def test_strided_inputs(backend):
-    layer = SLPLayer(6, 2.0, backend=backend)
+def test_strided_inputs(any_backend):
+    layer = SLPLayer(6, 2.0, backend=any_backend)
     x, edges = X.T.contiguous().T, EDGES.T.contiguous().T
     frozen = X.numpy()[::-1].copy()[::-1]
     frozen.flags.writeable = False

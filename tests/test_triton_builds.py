@@ -41,10 +41,12 @@ def build(arch):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
+    from torch_slp._backends.gpu.rows import OPTIONS
+
     for kernel, types, *tile in variants():
         signature = dict(zip(kernel.arg_names, (*types, "constexpr", "constexpr"), strict=True))
         source = ASTSource(kernel, signature, dict(zip(("ROWS", "WIDTH"), tile, strict=True)))
-        built = triton.compile(source, target=GPUTarget("cuda", arch, 32))
+        built = triton.compile(source, GPUTarget("cuda", arch, 32), OPTIONS)
         assert not re.search(r"\b(atom|red)\.", built.asm["ptx"])
         print("built", kernel.__name__)
 

@@ -17,6 +17,8 @@ from ..._graph.on_device import facts_of, most_neighbours
 LONGEST = 256  # half-edges in a row, unless a hub would get even more pieces than that
 PARTS = 5  # sums for each piece and channel
 TILES = ((128, 1), (16, 8), (8, 32))  # rows and channels
+# With no limit stated, NVIDIA's assembler spills a few registers to fit more programs at once.
+OPTIONS = {"enable_fp_fusion": True} | ({} if torch.version.hip else {"maxnreg": 255})
 
 
 def tile_for(channels: int) -> tuple[int, int]:
@@ -78,4 +80,4 @@ class Rows:
             for stage, table in enumerate(self.stages if like.numel() else ()):
                 grid = (triton.cdiv(len(table), rows), triton.cdiv(channels, width))
                 graph = (table, len(table), stage, partial, self.neighbours, channels)
-                kernel[grid](*graph, *args, ROWS=rows, WIDTH=width)
+                kernel[grid](*graph, *args, ROWS=rows, WIDTH=width, **OPTIONS)

@@ -17,9 +17,6 @@ from . import rows as layout
 L1, L2, SQUARED = (tl.constexpr(PENALTIES[name].code) for name in ("l1", "l2", "squared"))
 PARTS = tl.constexpr(layout.PARTS)
 
-# Annotations for values that exist only inside a kernel.
-Pointer = Block = Scalar = Any
-
 
 def kernel(function: Callable[..., None]) -> Any:
     """Triton would otherwise compile a variant for each integer that is 1 or a multiple of 16."""
@@ -31,8 +28,13 @@ def kernel(function: Callable[..., None]) -> Any:
 
 @triton.jit
 def place(
-    table: Pointer, size: Scalar, stage: Scalar, C: Scalar, ROWS: tl.constexpr, WIDTH: tl.constexpr
-) -> Block:
+    table: tl.tensor,
+    size: tl.tensor,
+    stage: tl.tensor,
+    C: tl.tensor,
+    ROWS: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> tl.tensor:
     """This program's rows and channels. In the second stage, a row has pieces and no half-edges."""
     row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     node = tl.load(table + 4 * row, row < size, -1)
@@ -45,15 +47,15 @@ def place(
 
 @triton.jit
 def completed(
-    total: Block,
-    partial: Pointer,
+    total: tl.tensor,
+    partial: tl.tensor,
     part: tl.constexpr,
-    start: Block,
-    pieces: Block,
-    piece: Block,
-    c: Block,
-    C: Scalar,
-) -> Block:
+    start: tl.tensor,
+    pieces: tl.tensor,
+    piece: tl.tensor,
+    c: tl.tensor,
+    C: tl.tensor,
+) -> tl.tensor:
     """A piece leaves its sum in `partial`, and a hub finds those of its pieces there."""
     tl.store(partial + (piece * PARTS + part) * C + c, total, (piece >= 0) & (c < C))
     for s in range(tl.max(pieces)):
@@ -62,23 +64,25 @@ def completed(
 
 
 @triton.jit
-def across(values: Pointer, i: Block, j: Block, c: Block, C: Scalar, on: Block) -> Block:
+def across(
+    values: tl.tensor, i: tl.tensor, j: tl.tensor, c: tl.tensor, C: tl.tensor, on: tl.tensor
+) -> tl.tensor:
     """xᵢ − xⱼ."""
     return tl.load(values + i * C + c, on, 0) - tl.load(values + j * C + c, on, 0)
 
 
 @triton.jit
 def _ascent(
-    ahead: Pointer,
-    dual: Pointer,
-    steps: Pointer,
-    i: Block,
-    j: Block,
-    h: Block,
-    c: Block,
-    C: Scalar,
-    on: Block,
-) -> Block:
+    ahead: tl.tensor,
+    dual: tl.tensor,
+    steps: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    h: tl.tensor,
+    c: tl.tensor,
+    C: tl.tensor,
+    on: tl.tensor,
+) -> tl.tensor:
     on = on & (c < C)
     return tl.load(dual + h * C + c, on, 0) + tl.load(steps + c, c < C, 0) * across(
         ahead, i, j, c, C, on
@@ -87,18 +91,18 @@ def _ascent(
 
 @triton.jit
 def dual_step(
-    penalty: Scalar,
-    ahead: Pointer,
-    dual: Pointer,
-    steps: Pointer,
-    i: Block,
-    j: Block,
-    h: Block,
-    c: Block,
-    C: Scalar,
-    on: Block,
+    penalty: tl.tensor,
+    ahead: tl.tensor,
+    dual: tl.tensor,
+    steps: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    h: tl.tensor,
+    c: tl.tensor,
+    C: tl.tensor,
+    on: tl.tensor,
     WIDTH: tl.constexpr,
-) -> Block:
+) -> tl.tensor:
     """p = y + σw(aᵢ − aⱼ) on the half-edges h, and its step. `steps` starts with σw by channel.
 
     Under "l2" it reads other programs' channels, so the new dual must go to another array.
@@ -120,6 +124,6 @@ def dual_step(
 
 
 @triton.jit
-def pull(v: Block, target: Block, beta: Block) -> Block:
+def pull(v: tl.tensor, target: tl.tensor, beta: tl.tensor) -> tl.tensor:
     """v + β(t − v), and exactly t where β is 1."""
     return tl.where(beta == 1, target, v + beta * (target - v))
