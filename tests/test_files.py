@@ -94,6 +94,7 @@ GRAPHS = {
 SHEETS = {
     "R": '"","x"\n"a","red"\n"b",NA\n"d","blue"\n',
     "write.table": '"x"\n"a" "red"\n"d" "blue"\n',
+    "numbered columns": "0,1\na,red\nd,blue\n",
     "readr": LABELS + "b,NA\n",
     "an index": ",label\na,red\nd,blue\n",
     "row numbers": ",person,label\n0,a,red\n1,d,blue\n",
@@ -128,6 +129,7 @@ def test_labels(run, form):
         (PATH, ",degree,label\n1,2,red\n4,3,blue\n", "", "red red blue blue", "not 'degree'"),
         (PATH, "1.0,a\n4.0,b\n", "", "a a b b", "'1.0' are taken for the graph's '1'"),
         ("1,2.0\n2,3.0\n", "1,a\n2,b\n", "", "a b a b", "'2.0' and '2' are different"),
+        (PATH, "1,1\n4,1.0\n", "", "1 1 1.0 1.0", "'1.0' and '1' are different classes"),
         (",0,1\n0,1,2\n1,2,3\n", "1,a\n", "", "a a a", "3 nodes, 2 edges"),
         ("4 3\n1 2\n2 4\n1 3\n", "1 a\n", "", "a a a a", "may count the nodes and edges"),
         ("4 3\n1 2\n2 4\n1 3\n", "1 a\n", "--edges-header 1", "a a a a", "3 edges"),

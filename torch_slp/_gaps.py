@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._arguments import Array, as_numpy, describe, warn
+from ._arguments import Array, as_numpy, warn
 
 # What is left of a gap once an array has been turned into strings.
 _TEXT_GAPS = ("", "-1", "nan", "<NA>")
@@ -34,9 +34,9 @@ def read_entries(y: Array) -> Entries:
         .startswith(("categor", "dictionary", "enum"))
     )
     values, gaps = _unwrap(y)
-    if values.dtype.kind in "OUST":
+    if values.dtype.kind in "OUST" and values.ndim:
         return _from_objects(values.astype(object), gaps, categorical)
-    return Entries(as_numpy(values, "y"), gaps, None, False)
+    return Entries(as_numpy(values if values.ndim else y, "y"), gaps, None, False)
 
 
 def _unwrap(y: Array) -> tuple[np.ndarray, np.ndarray | None]:
@@ -77,7 +77,7 @@ def _from_objects(values: np.ndarray, marked: np.ndarray | None, categorical: bo
         given = values[~gaps].tolist()
     kinds = {_kind(kind) for kind in set(map(type, given))}
     if len(kinds) > 1 or ("number" not in kinds and given and not categorical):
-        came = " and ".join(sorted(kinds)) if values.ndim else describe(values.item())
+        came = " and ".join(sorted(kinds))
         raise TypeError(f"expected y to hold either real numbers or text, got {came}")
     array, names = np.array(given) if given else np.empty(0, int), None
     if categorical and (array.dtype.kind not in "biu" or (array < 0).any()):

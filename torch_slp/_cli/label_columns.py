@@ -37,6 +37,10 @@ def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
         return table
     at = table.title_length()
     top, rest = table.sample[at], table.sample[at + 1 :]
+    in_words = rest and not any(numbers.is_number(row.cells[-1]) for row in rest)
+    if top.cells == ["0", "1"] and in_words:  # pandas numbers the columns that have no names.
+        table.assume_header()
+        return table
     below = {cell for row in rest for cell in row.cells if cell}
     if not names_no_node(top) or any(numbers.is_number(c) or c in below for c in top.cells):
         return table

@@ -116,6 +116,8 @@ def _encode(table: Table, cells: pa.ChunkedArray) -> tuple[np.ndarray, list[str]
             "use `solve` for numbers."
         )
     distinct = distinct.sort()
+    if twins := sorted({f"{text}.0" for text in distinct.to_pylist()} & set(distinct.to_pylist())):
+        say("warning", f"{quote(twins[0])} and {quote(twins[0][:-2])} are different classes")
     return np.asarray(pc.index_in(cells, distinct)), distinct.to_pylist()
 
 

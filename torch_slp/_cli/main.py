@@ -148,12 +148,22 @@ class _WithoutPandas:
             raise ModuleNotFoundError(name=name)
 
 
+def _spare_address_space() -> None:
+    """Arrow's own allocator reserves a gigabyte, which under `ulimit -v` torch then lacks."""
+    if sys.platform != "win32":
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     for module in ("pyarrow", "matplotlib")[: 2 if args.plot else 1]:
         if importlib.util.find_spec(module) is None:
             say("error", f"{module} is missing. {_INSTALL}")
             return BAD_USAGE
+    _spare_address_space()
     try:
         from .run import run
 

@@ -74,7 +74,7 @@ class System:
         if not np.isfinite(values.sum()):  # A compiled model has not checked this.
             raise ValueError("expected finite x on observed nodes, got NaN or infinity")
         even = fidelity.max() == fidelity[seen].min()
-        labels = Labels.of_signal(values, np.broadcast_to(seen[:, None], values.shape))
+        labels = Labels.of_signal(values, np.tile(seen, (len(targets), 1)).T)
         labels = labels._replace(node_weight=None if even else fidelity)
         options = Options(1 / fidelity.max() if even else 1.0, self.penalty, tol=self.tol)
         if last is not None and is_forest(graph.edges):  # Its direct solution needs no start.
@@ -87,7 +87,8 @@ class System:
                 f"SLPLayer did not converge: the gap is {solution.gap:.3g} after "
                 f"{solution.num_iters:,} iterations, above tol={self.tol:g}. Raise tol."
             )
-        x, reachable = np.array(solution.x.numpy().T, order="C"), solution.reachable.numpy()
+        x, reachable = solution.x.numpy().T, solution.reachable.numpy()
+        x = np.ascontiguousarray(x) if last is None else x.copy()
         if not reachable.all():
             x[:, ~reachable] = 0
         return x
@@ -116,7 +117,9 @@ class System:
             if hard.any():
                 adjoint.add_hard_gradients(ends, self.weight, fidelity, u, by_target)
         else:
-            u, by_target = adjoint.segment_adjoint(self.edges, self.weight, fidelity, x, seed)
+            u, by_target = adjoint.segment_adjoint(
+                self.edges, self.weight, fidelity, x, seed, weights or fidelities
+            )
         others = np.zeros(self.edges.count * weights), np.zeros(len(fidelity) * fidelities)
         if weights or fidelities:
             adjoint.add_coefficient_gradients(ends, targets, x, u, squared, *others)

@@ -15,14 +15,17 @@ class Channels(NamedTuple):
     mirrored: bool  # The scores of two classes add up to 1, so the second settles both.
 
     def targets(self, labels: Labels, dtype: np.dtype) -> np.ndarray:
-        """[N, C], NaN where unobserved."""
+        """[N, C], NaN where unobserved. Never write to it."""
+        complete = labels.observed.all()
         if self.mirrored and self.classes is not None:
             values = (labels.values == self.classes[1]).astype(dtype)
         elif self.classes is not None:
             return one_hot(labels, self.classes, dtype, np.nan)
+        elif labels.transposed and complete:
+            return labels.values
         else:
             values = labels.values.astype(dtype, order="C")
-        if not labels.observed.all():
+        if not complete:
             np.putmask(values, ~labels.observed, np.nan)
         return values
 
@@ -37,7 +40,11 @@ class Channels(NamedTuple):
 
 
 def choose_channels(labels: Labels, may_mirror: bool, peers: Peers) -> Channels:
-    observed = peers.sum([np.count_nonzero(column) for column in labels.observed.T])
+    rows, columns = labels.observed.shape
+    complete = labels.observed.all()
+    observed = peers.sum(
+        [rows] * columns if complete else list(map(np.count_nonzero, labels.observed.T))
+    )
     if not observed.all():
         column = f" in column {observed.argmin()} of y" if observed.any() else ""
         raise ValueError(f"expected at least one labelled node{column}, got none")

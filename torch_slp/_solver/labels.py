@@ -34,11 +34,13 @@ class Labels(NamedTuple):
     shape: tuple[int, ...]  # of the nodes in the user's arrays: (N,), or that of an image
     names: np.ndarray | None  # of the classes, if `values` are only their positions
     categorical: bool  # whether y says that it holds classes
+    # An inner caller has the channel first, and takes the result so. That spares four copies.
+    transposed: bool = False
 
     @classmethod
     def of_signal(cls, values: np.ndarray, observed: np.ndarray) -> "Labels":
-        """Trusted float64 values, [N, C]."""
-        form = (False, torch.float64, None, (len(values),), None, False)
+        """Trusted float64 values: [N, C], as a transposed view."""
+        form = (False, torch.float64, None, (len(values),), None, False, True)
         return cls("signal", values, observed, None, *form)
 
 

@@ -18,7 +18,14 @@ class Ranges(NamedTuple):
 def find_ranges(targets: np.ndarray, component: np.ndarray, count: int, peers: Peers) -> Ranges:
     extremes = np.full((count, 2, targets.shape[1]), -np.inf, targets.dtype)
     total = np.zeros(targets.shape[1])
-    _summarise(targets, component, extremes, total)
+    if (
+        count == 1
+        and not targets.flags.c_contiguous
+        and np.isfinite(sums := targets.sum(axis=0)).all()
+    ):
+        extremes[0], total = (-targets.min(axis=0), targets.max(axis=0)), sums
+    else:
+        _summarise(np.ascontiguousarray(targets), component, extremes, total)
     extremes = peers.spread_maximum(extremes, component)
     stranded = extremes[:, 0] == -np.inf
     low, high = np.where(stranded, 0, -extremes[:, 0]), np.where(stranded, 0, extremes[:, 1])

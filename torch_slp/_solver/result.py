@@ -53,7 +53,7 @@ def _restore(task: Task, x: np.ndarray) -> np.ndarray:
         task.ranges,
         task.problem.peers.owned,
     )
-    x = x.copy()
+    x = x if labels.transposed else x.copy()  # An inner caller has no callback.
     if task.units.shift is not None:
         x += problem.by_node(task.units.shift)
     if ranges.stranded.any() and task.options.method != "paper":

@@ -89,7 +89,7 @@ def make_task(
         shift = np.ones_like(low)
     if shift is not None:
         low, high = low - shift, high - shift
-        targets -= shift if count == 1 else shift.take(component, 0)
+        targets = targets - (shift if count == 1 else shift.take(component, 0))
     span = peers.max((high.astype(np.float64) - low).max(axis=0, initial=0))
     check_span(span, dtype)
 

@@ -10,7 +10,7 @@ Under "l1", small changes leave the segments as they are, and u is Σg / Σf on 
 
 import numpy as np
 
-from ..._compile import inlined, kernel
+from ..._compile import inlined, kernel, uint64
 from ..._graph.edges import Edges, find, number_sets
 from ..._threads import available, each
 from .column import at
@@ -26,8 +26,12 @@ def _number_segments(
         leader[i] = i
     for e in range(ends.shape[1]):
         if x[ends[0, e]] == x[ends[1, e]] and at(weight, e) > 0:
-            i, j = find(leader, ends[0, e]), find(leader, ends[1, e])
-            leader[max(i, j)] = min(i, j)
+            i, j = ends[0, e], ends[1, e]
+            if leader[j] == j:  # Along a chain, this is all that ever happens.
+                leader[j] = leader[i]
+            else:
+                i, j = find(leader, i), find(leader, j)
+                leader[max(i, j)] = min(i, j)
     return number_sets(leader)
 
 
@@ -54,17 +58,24 @@ def _average(
         count = _number_segments(ends, weight, x[c], segment)
         for s in range(count):
             sums[s, 0] = sums[s, 1] = sums[s, 2] = 0
-        for i in range(len(segment)):
-            if fidelity[i] < np.inf:
-                sums[segment[i], 0] += seed[c, i]
-                sums[segment[i], 1] += fidelity[i]
-            else:
-                sums[segment[i], 2] += 1
+        i = uint64(0)
+        while i < len(segment):  # A run of one segment adds up in registers.
+            s, total, mass, hard = segment[i], 0.0, 0.0, 0
+            while i < len(segment) and segment[i] == s:
+                if fidelity[i] < np.inf:
+                    total, mass = total + seed[c, i], mass + fidelity[i]
+                else:
+                    hard += 1
+                i += uint64(1)
+            sums[s, 0] += total
+            sums[s, 1] += mass
+            sums[s, 2] += hard
         for s in range(count):
             sums[s, 1] = sums[s, 0] / sums[s, 1] if sums[s, 1] > 0 and sums[s, 2] == 0 else 0
         for i in range(len(segment)):
             s = segment[i]
-            adjoint[c, i] = sums[s, 1]
+            if adjoint.size:
+                adjoint[c, i] = sums[s, 1]
             if fidelity[i] < np.inf:
                 by_target[c, i] = fidelity[i] * sums[s, 1]
             else:
@@ -72,10 +83,15 @@ def _average(
 
 
 def segment_adjoint(
-    edges: Edges, weight: np.ndarray, fidelity: np.ndarray, x: np.ndarray, seed: np.ndarray
+    edges: Edges,
+    weight: np.ndarray,
+    fidelity: np.ndarray,
+    x: np.ndarray,
+    seed: np.ndarray,
+    keep: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """u and ∂/∂t under "l1"."""
-    adjoint, by_target = np.empty(x.shape), np.empty(x.shape, seed.dtype)
+    """u (empty unless it is to be kept) and ∂/∂t under "l1"."""
+    adjoint, by_target = np.empty((len(x), x.shape[1] * keep)), np.empty(x.shape, seed.dtype)
     jobs = min(available(), x.size // _ENTRIES_PER_JOB + 1)
     step = max(-(-len(x) // jobs), 1)
 

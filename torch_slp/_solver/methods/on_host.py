@@ -40,6 +40,8 @@ class OnHost(Method):
         return self.points.T.astype(self.problem.targets.dtype, copy=False)
 
     def dual(self) -> np.ndarray:
+        if self.task.labels.transposed:
+            return self.duals.T
         return self.duals.T.astype(float if self.wide.any() else self.problem.targets.dtype, "C")
 
     @property
