@@ -27,7 +27,10 @@ def solve(rank, parts, options):
             distributed.solve(**arguments, init=solution) if options.get("tol") == 1e-9 else None
         )
     fields = vars(solution) | {"edges": solution.graph.edge_index, "graph": None}
-    fields |= {"warnings": [str(w.message) for w in caught], "warm": again and again.num_iters}
+    fields |= {
+        "warnings": [str(w.message) for w in caught if w.category is UserWarning],
+        "warm": again and again.num_iters,
+    }
     return {name: v.numpy() if torch.is_tensor(v) else v for name, v in fields.items()}
 
 

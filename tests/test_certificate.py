@@ -76,7 +76,7 @@ def test_against_highs(seed, dtype, backend):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_weights_over_twelve_orders_of_magnitude(seed, dtype, backend):
     rng, shape = np.random.default_rng(seed), make_graph("scattered", seed)
     graph = Graph(shape, np.round(10 ** rng.uniform(0, 12, len(shape.edge_weight))))

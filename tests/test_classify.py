@@ -170,7 +170,7 @@ def test_noisy_images_are_segmented_from_two_pixels(shape, colour):
     axis, seeds = -1 if colour else None, np.full(shape, -1)
     seeds[(1,) * len(shape)], seeds[tuple(n // 2 for n in shape)] = 0, 1
     graph = Graph.from_image(image, channel_axis=axis)
-    assert (classify(seeds.ravel(), graph).labels.numpy() == box.ravel()).mean() > 0.99
+    assert (classify(seeds, graph).labels.numpy() == box).mean() > 0.99
     rescaled = Graph.from_image(255 * image + 7, channel_axis=axis)
     assert_close(rescaled.edge_weight, graph.edge_weight, 0.05)
 

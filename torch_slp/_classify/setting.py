@@ -23,7 +23,8 @@ class Setting:
         backend: str,
         device: torch.device,
     ) -> None:
-        self.labels, self.graph, self.backend, self.device = labels, graph, backend, device
+        self.graph, self.backend, self.device = graph, backend, device
+        self.labels = labels._replace(shape=(graph.num_nodes,))  # An image is flat in here.
         self.size, self.num_classes = graph.num_nodes, len(classes)
         self.given = labels.observed[:, 0]
         self.nodes = np.flatnonzero(self.given)  # the labelled ones, and then their columns
