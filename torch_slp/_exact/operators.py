@@ -55,8 +55,8 @@ def _invert(right: Tensor, *args: Any) -> Tensor:
 def _backward(
     seed: Tensor, x: Tensor, weights: bool, fidelities: bool, targets: Tensor, *args: Any
 ) -> tuple[Tensor, ...]:
-    arrays = map(_array, (targets, x, seed))
-    return tuple(map(torch.from_numpy, _system(*args).gradients(*arrays, weights, fidelities)))  # type: ignore[call-arg]
+    found = _system(*args).gradients(_array(targets), _array(x), _array(seed), weights, fidelities)
+    return tuple(map(torch.from_numpy, found))
 
 
 for _name, _dtype in (

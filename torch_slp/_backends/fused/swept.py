@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._compile import kernel
+from ..._compile import int64, kernel
 from ..._graph.edges import Edges
 from ..._graph.halfedges import aligned_zeros
 from ..._memory import require_tape
@@ -43,7 +43,7 @@ def _scan(ends: np.ndarray, starts: np.ndarray, bounds: np.ndarray) -> int:
     for i in range(size):
         starts[i + 1] += starts[i]
         if starts[i + 1] > starts[i]:
-            reach = max(reach, np.int64(ends[1, starts[i + 1] - 1]))
+            reach = max(reach, int64(ends[1, starts[i + 1] - 1]))
         if i + 1 == size or (reach <= i and i + 1 - bounds[count - 1] >= _RANGE):
             bounds[count], count = i + 1, count + 1
     return count
