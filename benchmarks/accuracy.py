@@ -1,32 +1,31 @@
 """Test accuracy of SLPNet beside MLP, GCN and APPNP, on clean graphs and with misleading edges.
 
-SLPNet has the training script's one setting everywhere. APPNP gets the best of four for each
-graph, by validation accuracy on a seed of its own. All share the training loop and first layers.
+Every model gets four settings for each graph. The one with the best validation accuracy on a seed
+of its own is then trained on ten others. All share the training loop and the first layers.
 """
 
 import multiprocessing
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from common import parser, print_table
-from peer_appnp import SymmetricAPPNP, normalised_matrix
+import torch.nn.functional as F
+from common import parser, planetoid, print_table
 from torch import Tensor
 from torch_geometric.data import Data
-from torch_geometric.nn import APPNP
-from torch_geometric.utils import to_undirected
+from torch_geometric.nn import APPNP, GCNConv
+from torch_geometric.nn.conv.gcn_conv import gcn_norm
+from torch_geometric.utils import to_torch_csr_tensor, to_undirected
 
-from torch_slp._sparse_linear import sparse_linear
 from torch_slp.models import SLPNet
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
-import node_data
-from node_classification import SETTING, train
+from node_classification import train
 
 
 class MLP(SLPNet):
@@ -39,44 +38,46 @@ class WithAPPNP(SLPNet):
 
     def __init__(self, *sizes: int, alpha: float, **options: Any) -> None:
         super().__init__(*sizes, **options)
-        self.appnp, self.matrix = APPNP(10, alpha), None
+        self.appnp = APPNP(10, alpha, cached=self.gate is None)
 
     def _smooth(self, h: Tensor, graph: Any, weight: Tensor) -> Tensor:
-        edges = torch.cat([graph.pairs, graph.pairs.flip(0)], 1).long()
-        if self.gate is not None:
-            return self.appnp(h, edges, weight.repeat(2))
-        if self.matrix is None:
-            self.matrix = normalised_matrix(edges, len(h))
-        return SymmetricAPPNP.apply(h, self.matrix, 10, self.appnp.alpha)
+        edges = graph.pairs.long()
+        return self.appnp(h, torch.cat([edges, edges.flip(0)], 1), weight.repeat(2))
 
 
-class GCN(SLPNet):
-    """Two graph convolutions. The biases enter before the propagation."""
-
-    matrix = None
+class GCN(torch.nn.Module):
+    def __init__(self, features: int, _: int, classes: int, width: int, **options: Any) -> None:
+        super().__init__()
+        self.first = GCNConv(features, width, normalize=False)
+        self.second = GCNConv(width, classes, normalize=False)
+        self.adjacency: Tensor | None = None
 
     def forward(self, x: Tensor, edge_index: Tensor) -> Tensor:
-        if self.matrix is None:
-            self.matrix = normalised_matrix(edge_index, len(x))
-        h = sparse_linear(x, self.lin1, self.dropout * self.training)
-        h = self.drop(SymmetricAPPNP.apply(h, self.matrix, 1, 0.0).relu())
-        return SymmetricAPPNP.apply(self.lin2(h), self.matrix, 1, 0.0)
+        if self.adjacency is None:
+            self.adjacency = to_torch_csr_tensor(*gcn_norm(edge_index, None, len(x)), len(x))
+        values = F.dropout(x.values(), 0.5, self.training)
+        x = torch.sparse_csr_tensor(x.crow_indices(), x.col_indices(), values, x.shape)
+        h = self.first(x, self.adjacency).relu()
+        return self.second(F.dropout(h, 0.5, self.training), self.adjacency)
 
 
+OURS = [
+    {},
+    {"lam": 100.0, "jump": 1.5},
+    {"lam": 100.0, "jump": 1.5, "num_iters": 10},
+    {"lam": 100.0, "jump": 0.5, "num_iters": 10, "skip": 0.2},
+]
 THEIRS = [{"alpha": alpha} for alpha in (0.1, 0.15, 0.25, 0.4)]
 TUNING_SEED = 100
 LEARNED = {"learn_edge_weights": True}
 MODELS = {
-    "MLP": (MLP, [{}]),
-    "GCN": (GCN, [{}]),
+    "MLP": (MLP, [{"dropout": p} for p in (0.3, 0.5, 0.6, 0.7)]),
+    "GCN": (GCN, [{"width": width} for width in (8, 16, 32, 64)]),
     "APPNP": (WithAPPNP, THEIRS),
-    "SLPNet": (SLPNet, [SETTING]),
+    "SLPNet": (SLPNet, OURS),
     "APPNP, learned weights": (WithAPPNP, [s | LEARNED for s in THEIRS]),
-    "SLPNet, learned weights": (SLPNet, [SETTING | LEARNED]),
+    "SLPNet, learned weights": (SLPNet, [s | LEARNED for s in OURS]),
 }
-NOISY = ("Cora", "CiteSeer")
-GRAPHS = [(name, 0.0) for name in ("Cora", "CiteSeer", "Photo", "CS", "DBLP")]
-GRAPHS += [(name, share) for name in NOISY for share in (0.5, 1.0)]
 
 
 def with_noise(data: Data, share: float, seed: int) -> Data:
@@ -89,16 +90,14 @@ def with_noise(data: Data, share: float, seed: int) -> Data:
     )
 
 
-load = lru_cache(1)(node_data.load)
+load = cache(planetoid)
 
 
 def run(
     root: Path, name: str, share: float, model: str, setting: int, seed: int
 ) -> tuple[float, float]:
-    data, (kind, settings) = with_noise(load(root, name, seed), share, seed), MODELS[model]
-    if name not in NOISY:  # Splits are random, so half of the nodes never test.
-        data.test_mask = data.test_mask & (torch.arange(data.num_nodes) % 2 == 1)
-    if seed >= TUNING_SEED:  # A few hundred nodes would be too few to tell the settings apart.
+    data, (kind, settings) = with_noise(load(root, name), share, seed), MODELS[model]
+    if seed == TUNING_SEED:  # 500 nodes would be too few to tell the settings apart.
         data.val_mask = ~data.train_mask & ~data.test_mask
     torch.manual_seed(seed)
     sizes = (data.num_features, 32, int(data.y.max()) + 1)
@@ -108,9 +107,8 @@ def run(
 def evaluate(root: Path, name: str, share: float, model: str, seeds: int) -> str:
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "Sparse")
-    count, best = len(MODELS[model][1]), 0
-    if count > 1:
-        best = max(range(count), key=lambda k: run(root, name, share, model, k, TUNING_SEED)[0])
+    trials = [run(root, name, share, model, setting, TUNING_SEED)[0] for setting in range(4)]
+    best = int(np.argmax(trials))
     scores = 100 * np.array([run(root, name, share, model, best, s)[1] for s in range(seeds)])
     cell = f"{scores.mean():.1f} ± {scores.std(ddof=1):.1f} ({scores.min():.0f})"
     print(name, share, model, MODELS[model][1][best], cell, file=sys.stderr)
@@ -119,23 +117,22 @@ def evaluate(root: Path, name: str, share: float, model: str, seeds: int) -> str
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--seeds", type=int, default=5)
+    arguments.add_argument("--seeds", type=int, default=10)
     arguments.add_argument("--jobs", type=int, default=torch.get_num_threads())
     arguments.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
     args = arguments.parse_args()
+    graphs = [(name, share) for name in ("Cora", "CiteSeer") for share in (0.0, 0.5, 1.0)]
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
         start = cache(lambda *job: pool.submit(evaluate, args.root, *job, args.seeds))
 
         def cell(model: str, name: str, share: float) -> Any:
-            if ("learned" in model and not share) or (
-                model in ("MLP", "GCN") and name not in NOISY
-            ):
+            if "learned" in model and not share:
                 return None
             return start(name, 0.0 if model == "MLP" else share, model)  # The MLP sees no edges.
 
-        cells = {model: [cell(model, *graph) for graph in GRAPHS] for model in args.models}
+        cells = {model: [cell(model, *graph) for graph in graphs] for model in args.models}
         rows = [[model, *(c.result() if c else "" for c in row)] for model, row in cells.items()]
-    print_table(["% ± deviation (worst seed)", *(f"{n} +{s:.0%}" for n, s in GRAPHS)], rows)
+    print_table(["% ± deviation (worst seed)", *(f"{n} +{s:.0%}" for n, s in graphs)], rows)
 
 
 if __name__ == "__main__":

@@ -187,11 +187,12 @@ def large_problem(kind: str, size: int) -> tuple[np.ndarray, Graph]:
 
 
 def one_size(kind: str, size: int) -> None:
-    for count in (5000, size):  # The first compiles.
+    for count in (20_000, size):  # The first compiles.
         y, graph = large_problem(kind, count)
         call, found = partial(classify, y, graph, mask=draw_labels(y, 20, 0)), []
+        start = time.perf_counter()
         peak = peak_bytes(lambda call=call, found=found: found.append(call().labels.numpy()))
-    print(seconds(call), peak / 1e6, 100 * (found[0] == y).mean())
+    print(time.perf_counter() - start, peak / 1e6, 100 * (found[0] == y).mean())
 
 
 def growth(sets: dict[str, Dataset], args: Any) -> None:
@@ -230,7 +231,7 @@ def main() -> None:
     if args.large_fit:
         return large_fit()
     print_machine()
-    sets = load(args.root)
+    sets = {} if args.parts == ["growth"] else load(args.root)
     for name in args.parts:
         parts[name](sets, args)
 

@@ -15,6 +15,7 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_undirected
 
 from torch_slp import Graph, classify
+from torch_slp._classify import renumbering
 from torch_slp.sklearn import SLPClassifier
 from torch_slp.transforms import PropagateLabels
 
@@ -187,6 +188,15 @@ def test_the_weights_of_an_image():
         Graph.from_image([[0, np.nan]])
     with pytest.raises(ValueError, match="channel_axis in"):
         Graph.from_image(image, channel_axis=2)
+
+
+def test_a_large_graph_in_random_order(monkeypatch):
+    monkeypatch.setattr(renumbering, "_LARGE", 0)
+    order, y = np.random.default_rng(0).permutation(300), np.full(301, -1)
+    y[order[[0, -1]]], weight = (4, 7), np.where(np.arange(299) == 59, 1e-6, 1)
+    with pytest.warns(UserWarning, match="1 node has no path"):
+        result = classify(y, [order[:-1], order[1:]], weight, node_weight=1.0 * (y >= 0))
+    assert result.labels[np.r_[order, 300]].tolist() == [4] * 60 + [7] * 240 + [-1]
 
 
 def test_unequal_classes_stay_unequal():

@@ -23,7 +23,7 @@ def artist(ax, name):
     ("function", "y"), [(solve, P4_LABELS), (solve, [2, -1, -1, 5]), (classify, [2, -1, -1, 5])]
 )
 def test_given_nodes_and_cut_edges_are_marked(function, y):
-    ax = plt.gca()
+    ax = plt.figure().gca()
     assert plot.solution(function(y, P4_EDGES, P4_WEIGHTS), LINE, ax=ax) is ax
     assert [s.tolist() for s in artist(ax, "cut").get_segments()] == [[[1, 0], [2, 0]]]
     assert artist(ax, "given").get_offsets().tolist() == [[0, 0], [3, 0]]

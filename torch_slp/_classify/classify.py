@@ -25,6 +25,7 @@ from .._solver.solve import device_of
 from .cuts import THIN, Cut, harmonic, least_cut
 from .diffusion import LEAST_HELD_OUT, RANGES, as_evidence, diffuse
 from .held_out import TRUST, doubt, weigh_ranges
+from .renumbering import renumbered
 from .result import Classification
 from .rounds import fits, refine
 from .setting import Setting, normalised
@@ -91,10 +92,11 @@ def classify(
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
+    labels, prepared, place = renumbered(labels, prepared)
     setting = Setting(labels, classes, prepared, backend, device)
     with progress_bar(progress, total=4) as show:
         scores, description, enclosed = _choose(setting, lam, penalty, shares, show)
-    reachable, given = setting.reachable, setting.given
+    scores, reachable, given = scores[place], setting.reachable[place], setting.given[place]
     scores[~reachable] = 1 / len(classes)
     predicted = np.where(reachable, classes[scores.argmax(axis=1)], -1)
 
