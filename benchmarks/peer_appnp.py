@@ -20,8 +20,9 @@ class SymmetricAPPNP(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrix: Tensor, steps: int, alpha: float) -> Tensor:
         ctx.arguments, out = (matrix, steps, alpha), x
-        for _ in range(steps):
-            out = torch.addmm(x, matrix, out, beta=alpha, alpha=1 - alpha)
+        buffers = torch.empty_like(x), torch.empty_like(x)
+        for k in range(steps):
+            out = torch.addmm(x, matrix, out, beta=alpha, alpha=1 - alpha, out=buffers[k % 2])
         return out
 
     @staticmethod

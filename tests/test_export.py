@@ -4,6 +4,7 @@ import onnxruntime
 import pytest
 import torch
 from graphs import PENALTIES, assert_close, make_graph
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from torch_slp import SLPLayer
 from torch_slp.models import SLPNet
@@ -44,3 +45,11 @@ def test_tracing_needs_a_prepared_graph(record):
     for inner in (model.inner, SLPLayer(3, 1.0)):
         with pytest.raises(TypeError, match="prepared Graph"):
             record(inner, (example, GRAPH.edge_index))
+
+
+def test_a_recording_of_operators_has_the_fused_ones():
+    graph, (example, x) = make_graph("random"), torch.randn(2, 30, 5)
+    layer = SLPLayer(3, 1.0, validate=False)
+    recorded = make_fx(lambda x: layer(x, graph))(example)
+    assert "torch_slp.unroll" in recorded.code
+    assert torch.equal(recorded(x), layer(x, graph))

@@ -60,25 +60,50 @@ def test_double_backward(penalty, backend):
         assert_close(traced, plain)
 
 
-@pytest.mark.parametrize("penalty", ["l1", "squared"])
-@pytest.mark.parametrize("channels", [3, 37])
-def test_sweeps_give_the_bits_of_half_edges(penalty, channels, monkeypatch):
-    ends = torch.randint(50, (2, 60, 90)) + 50 * torch.arange(60)[:, None]  # a batch of 60 graphs
-    graph = Graph(ends.flatten(1), num_nodes=3000)
-    x, w = torch.randn(3000, channels, requires_grad=True), graph.edge_weight.requires_grad_()
+def _ends_for_sweeps(kind):
+    if kind == "batch":  # of 60 graphs
+        return (torch.randint(50, (2, 60, 90)) + 50 * torch.arange(60)[:, None]).flatten(1)
+    if kind == "tiles":
+        return torch.randint(3000, (2, 40_000))
+    hub = torch.stack([torch.full((900,), 1700), torch.arange(1100, 2000)])
+    return torch.cat([hub, torch.randint(2200, 2900, (2, 999))], 1)  # among isolated nodes
 
-    def results():
-        out = SLPLayer(7, 2.0, penalty=penalty)(x, graph, w)
-        return out, *torch.autograd.grad(out.sin().sum(), (x, w))
 
-    alone = results()
+@pytest.mark.parametrize("kind", ["batch", "tiles", "ragged"])
+@pytest.mark.parametrize(
+    ("channels", "options"),
+    [(6, {}), (37, {"penalty": "squared"}), (17, {"output": "last", "init": "zeros"})],
+)
+def test_sweeps_give_the_bits_of_half_edges(kind, channels, options, monkeypatch):
+    graph, layer = Graph(_ends_for_sweeps(kind), num_nodes=3000), SLPLayer(7, 2.0, **options)
+    x, w = torch.randn(3000, channels), torch.rand_like(graph.edge_weight)
+    c = torch.tensor([0, 0.5, 2, torch.inf])[torch.randint(4, (3000,))]
+    inputs = [t.requires_grad_() for t in (x, w, c)]
+
+    def results(*sweeps):
+        monkeypatch.setattr(swept, "suits", lambda *_: sweeps[0])
+        out = layer(x, graph, w, node_weight=c)
+        monkeypatch.setattr(swept, "suits", lambda *_: sweeps[1])
+        return out, *torch.autograd.grad(out.sin().sum(), inputs)
+
+    expected = results(False, False)
+    assert all(map(torch.equal, results(True, True), expected))
     torch.set_num_threads(3)
     monkeypatch.setattr(swept, "_WORK_PER_CALL", 5000)
-    assert all(map(torch.equal, results(), alone))
-    monkeypatch.setattr(swept, "suits", lambda *_: False)
-    *same, by_weight = results()
-    assert all(map(torch.equal, same, alone))
-    assert_close(by_weight, alone[2], 1e-4)
+    for sweeps in ((True, True), (True, False), (False, True)):
+        assert all(map(torch.equal, results(*sweeps), expected))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("lam", [0.0, 1e-30, 0.3, 1e37, 1e60])
+def test_outputs_do_not_depend_on_what_learns(lam, normalize, dtype):
+    ends = torch.stack([torch.arange(39), torch.arange(1, 40)])
+    w = torch.tensor([0, 0, 1e-35, 1e-35, 0.3, 7, 1e20], dtype=dtype)[torch.arange(39) % 7]
+    c = torch.tensor([0, 1e-20, 1, 3, torch.inf], dtype=dtype)[torch.arange(40) % 5]
+    x, layer = torch.randn(40, 2, dtype=dtype), SLPLayer(5, lam, normalize=normalize)
+    plain = layer(x, ends, w, node_weight=c)
+    assert torch.equal(layer(x, ends, w, node_weight=c.requires_grad_()), plain)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,8 @@ def test_transforms_are_seen_and_seen_through():
 def test_fake_tensors_are_told_apart():
     with FakeTensorMode():
         fake = torch.ones(1)
+        assert _private.intercepted()
+    assert not _private.intercepted()
     assert (_private.is_fake(fake), _private.is_fake(torch.ones(1))) == (True, False)
 
 

@@ -29,7 +29,7 @@ def variants():
                 array.zero_()  # sums, which must be finite for the solve to go on
 
     JITFunction.run, choice._interprets = note, lambda: True
-    for dtype, (_, width) in itertools.product((torch.float32, torch.float64), TILES):
+    for dtype, (_, width) in itertools.product((torch.float32, torch.float64), TILES.values()):
         x, graph = torch.rand(3, width, dtype=dtype, requires_grad=True), Graph.chain(3)
         SLPLayer(1, 1.0, learn_lam=True, backend="triton")(x, graph).sum().backward()
         solve(x, graph, lam=1.0, backend="triton", tol=0, max_iter=1)

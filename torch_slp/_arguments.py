@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._private import is_fake, outside_transforms, unwrapped
+from ._private import intercepted, is_fake, outside_transforms, unwrapped
 
 # A tensor, a NumPy array, or anything that NumPy turns into one.
 Array = Any
@@ -113,6 +113,18 @@ def readable(*values: Any) -> bool:
     if torch.compiler.is_compiling() or torch.jit.is_tracing():
         return False
     return not any(isinstance(v, Tensor) and (v.is_meta or is_fake(v)) for v in values)
+
+
+def ordinary(*tensors: Tensor | None) -> bool:
+    """Whether nothing records or replaces the operations on these, so that they may be skipped."""
+    if not readable() or intercepted():
+        return False
+    return all(t is None or type(t) in (Tensor, torch.nn.Parameter) for t in tensors)
+
+
+def writable(array: np.ndarray) -> np.ndarray:
+    """`array` or a copy, as kernels are compiled for it: contiguous, and not read-only."""
+    return array if array.flags.carray else np.array(array, order="C")
 
 
 def peek(value: Array, name: str) -> np.ndarray:

@@ -16,9 +16,10 @@ from ._arguments import (
     whole_number,
     working_dtype,
 )
-from ._backends import operators, passing
-from ._backends.choice import BACKENDS, refuse, resolve
-from ._backends.unrolling import Iteration, unroll
+from ._backends import passing
+from ._backends.choice import BACKENDS, refuse, resolve, triton_width
+from ._backends.iteration import Iteration
+from ._backends.unrolling import unroll
 from ._exact.host import LastSolve
 from ._exact.operators import optimum
 from ._graph.graph import Graph, as_prepared
@@ -26,6 +27,7 @@ from ._graph.prepared import Prepared, SortCache, degree
 from ._observations import observations
 from ._penalties import PENALTIES
 from ._private import explainer_mask, has_hooks, transformed
+from ._steps import steps
 
 _METHODS = ("message", "aggregate", "update", "multiply")
 
@@ -178,13 +180,10 @@ class SLPLayer(passing.IncidencePassing):
         assert self.num_iters is not None
         if graph.pairs.device != targets.device:
             graph = graph.to(targets.device)
-        pairs, size, backend = graph.pairs, targets.size(-2), self._backend_for(targets)
+        pairs, backend = graph.pairs, self._backend_for(targets)
         weight = None if graph.weight is None else graph.weight.to(targets)
-        if backend == "torch":
-            degrees = degree(pairs, graph.every_weight().to(targets), size)
-        else:
-            degrees = operators.degree(pairs, weight, size, backend == "triton").to(targets.dtype)
-        gamma, beta = self._steps(degrees, fidelity)
+        lam = self._lam if self.log_lam is None else self.log_lam.to(targets.dtype).exp()
+        gamma, beta = steps(pairs, weight, fidelity, lam, self.normalize, backend)
         iteration = Iteration(self.num_iters, self.penalty, from_targets, self.output == "average")
         return unroll(
             pairs, weight, targets, gamma, beta, iteration, backend, self, self.checkpoint
@@ -210,23 +209,6 @@ class SLPLayer(passing.IncidencePassing):
         )
         return optimum(graph.pairs, weight, targets, ratio, self.penalty, self.tol, last)
 
-    def _steps(self, degrees: Tensor, fidelity: Tensor) -> tuple[Tensor, Tensor]:
-        """γ = 1/(2d) and β = c/(c + lam·d), with finite gradients at every limit."""
-        connected = degrees > 1e8 * torch.finfo(degrees.dtype).tiny
-        degrees = torch.where(connected, degrees, 1.0)
-        fixed = degrees.detach()
-        gamma = connected / (fixed + fixed)
-        if (degrees.requires_grad or transformed()) and not exporting():
-            gamma = gamma * (fixed / degrees)  # The gradient of a plain 1/d overflows in 1/d².
-        observed = (fidelity > 0).to(degrees.dtype)
-        if self._lam == 0:
-            return gamma, observed + 0 * fidelity.clamp(max=1)  # stays in the autograd graph
-        soft = connected & (fidelity > 0) & (fidelity < math.inf)
-        fidelity = torch.where(soft, fidelity, 1.0)
-        lam = self._lam if self.log_lam is None else self.log_lam.to(degrees.dtype).exp()
-        stiffness = lam if self.normalize else lam * degrees
-        return gamma, torch.where(soft, fidelity / (fidelity + stiffness), observed)
-
     def explain_message(self, inputs: Tensor, dim_size: int) -> Tensor:
         """An explainer's mask has scaled the weights instead, since messages are not per edge."""
         return inputs
@@ -240,8 +222,8 @@ class SLPLayer(passing.IncidencePassing):
         batched = targets.dim() == 3 and self.penalty != "l2"
         channels = targets.size(-1) * (len(targets) if batched else 1)
         # Only the variant matters, and a compiled model may not know the size.
-        channels = 1 if not targets.is_cuda or channels == 1 else 16 if channels <= 16 else 32
-        return _resolve(self.backend, targets.device, targets.dtype, channels)
+        width = triton_width(channels) if targets.is_cuda else 1
+        return _resolve(self.backend, targets.device, targets.dtype, width)
 
     def _obstacle(self) -> str:
         """What needs the torch backend, if anything does."""

@@ -42,19 +42,17 @@ def observations(x: Tensor, mask: Array, node_weight: Array, check: bool) -> tup
     if mask is not None or node_weight is not None:
         x = torch.where(fidelity.unsqueeze(-1) > 0, x, 0.0)
         flags += [(fidelity >= 0).all(), (fidelity > 0).any()]
-    if check and size and readable(x):
-        flags.append(_seems_finite(x))
-        if not peek(torch.stack(flags).all() if len(flags) > 1 else flags[0], "x").all():
-            _explain(x, mask, seen, node_weight, fidelity)
+    if check and size and readable(x) and not _seems_sound(x, flags):
+        _explain(x, mask, seen, node_weight, fidelity)
     return x, fidelity
 
 
-def _seems_finite(x: Tensor) -> Tensor:
+def _seems_sound(x: Tensor, flags: list[Tensor]) -> bool:
     """A sum is finite only if every term is."""
     if not x.is_cpu or transformed():
-        return x.detach().sum().isfinite()
+        return bool(peek(torch.stack([*flags, x.detach().sum().isfinite()]).all(), "x").all())
     # After a sum in torch, its threads would go on spinning beside those of the kernels.
-    return torch.tensor(math.isfinite(np.einsum(peek(x, "x"), range(x.dim()), ())))
+    return all(flags) and math.isfinite(np.einsum(x.numpy(force=True), range(x.dim()), ()))
 
 
 def _explain(x: Tensor, mask: Array, seen: Array, node_weight: Array, fidelity: Tensor) -> None:

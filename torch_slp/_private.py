@@ -28,6 +28,11 @@ def transformed() -> bool:
     )
 
 
+def intercepted() -> bool:
+    """Whether a dispatch mode sees each operation, as under `make_fx` or with fake tensors."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
 def unwrapped(value: Tensor) -> Tensor:
     """The tensor inside torch.func's wrappers, with the dimensions of `vmap` last."""
     functorch = torch._C._functorch

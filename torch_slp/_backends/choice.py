@@ -45,6 +45,11 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype, channels: in
     return "triton" if device.type == "cuda" and triton_works(device, dtype, channels) else "torch"
 
 
+def triton_width(channels: int) -> int:
+    """A number of channels that takes the same variant of the Triton kernels as `channels`."""
+    return 1 if channels == 1 else 11 if channels <= 16 else 35
+
+
 def _interprets() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 

@@ -5,11 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._arguments import ordinary
 from .._graph.edges import Edges, degrees
 from .._penalties import PENALTIES
 from .fused import swept
 from .fused.unrolled import Unrolled
+from .iteration import Iteration, learns
 
+Inputs = tuple[Tensor, Tensor | None, Tensor, Tensor]  # the targets, w, γ and β
 _ARGUMENTS = (
     "Tensor targets, Tensor? weight, Tensor gamma, Tensor beta, Tensor pairs, "
     "int num_iters, str penalty, bool from_targets, bool average"
@@ -62,11 +65,18 @@ degree = torch.ops.torch_slp.degree
 class _OnTensors:
     """The launcher of the CPU's kernels, which takes NumPy arrays."""
 
-    def __init__(self, pairs: Tensor, tensors: tuple[Any, ...], options: tuple[Any, ...]) -> None:
-        arrays: Any = (None if t is None else t.numpy(force=True) for t in tensors)
-        edges = Edges.holding(pairs, len(tensors[0]))
-        kind = swept.Swept if swept.suits(edges, tensors[0].size(1), options[1]) else Unrolled
-        self.inner = kind(edges, *arrays, *options)
+    def __init__(self, pairs: Tensor, tensors: Inputs, iteration: Iteration) -> None:
+        targets, weight, gamma, beta = tensors
+        edges = Edges.holding(pairs, len(targets))
+        sweeps = swept.suits(edges, targets.size(1), iteration.penalty)
+        self.inner = (swept.Swept if sweeps else Unrolled)(
+            edges,
+            targets.numpy(force=True),
+            None if weight is None else weight.numpy(force=True),
+            gamma.numpy(force=True),
+            beta.numpy(force=True),
+            iteration,
+        )
         self.tape_size = self.inner.tape_size
 
     def forward(self, record: bool) -> tuple[Tensor, ...]:
@@ -78,17 +88,20 @@ class _OnTensors:
 
 
 def _launcher(args: tuple[Any, ...], triton: bool = False) -> Any:
-    tensors, pairs, options = args[:4], args[4], args[5:]
+    targets, weight, gamma, beta, pairs, *plan = args
+    tensors, iteration = (targets, weight, gamma, beta), Iteration(*plan)
     if not triton:
-        return _OnTensors(pairs, tensors, options)
+        return _OnTensors(pairs, tensors, iteration)
     from .gpu import rows, unrolled
 
-    return unrolled.Unrolled(rows.Rows.holding(pairs, len(tensors[0])), *tensors, *options)
+    return unrolled.Unrolled(rows.Rows.holding(pairs, len(targets)), *tensors, iteration)
 
 
-@torch.library.impl("torch_slp::unroll", "default")
 def _forward(*args: Any) -> tuple[Tensor, ...]:
     return _launcher(args[:9], *args[10:]).forward(record=args[9])
+
+
+torch.library.impl("torch_slp::unroll", "default", _forward)
 
 
 @torch.library.impl("torch_slp::unroll_backward", "default")
@@ -113,9 +126,9 @@ def _backward_shapes(
     return seed.new_empty(seed.shape), *(seed.new_empty(size) for size in sizes)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     ctx.save_for_backward(output[1], *inputs[:5])
-    ctx.options, ctx.triton = inputs[5:9], inputs[10]
+    ctx.iteration, ctx.triton = Iteration(*inputs[5:9]), inputs[10]
     ctx.set_materialize_grads(False)
     # Not while tracing, this keeps the layouts alive.
     if type(inputs[4]) is Tensor and not ctx.triton:
@@ -129,16 +142,16 @@ def _differentiate(ctx: Any, seed: Tensor | None, _: Tensor | None) -> tuple[Ten
     if seed is None:
         gradients = [None] * 4
     elif torch.is_grad_enabled():  # A graph of the backward pass is wanted; only torch has one.
-        gradients = _differentiate_in_torch(seed, tensors, needed, ctx.options)
+        gradients = _differentiate_in_torch(seed, tensors, needed, ctx.iteration)
     else:
         gradients = torch.ops.torch_slp.unroll_backward(
-            seed, tape, any(needed[1:]), *tensors, *ctx.options, ctx.triton
+            seed, tape, any(needed[1:]), *tensors, *ctx.iteration, ctx.triton
         )
     return *(g if need else None for g, need in zip(gradients, needed, strict=True)), *[None] * 7
 
 
 def _differentiate_in_torch(
-    seed: Tensor, tensors: list[Any], needed: tuple[bool, ...], options: tuple[Any, ...]
+    seed: Tensor, tensors: list[Any], needed: tuple[bool, ...], iteration: Iteration
 ) -> list[Tensor | None]:
     from . import passing  # as late as possible, like all of PyG
 
@@ -146,7 +159,7 @@ def _differentiate_in_torch(
     targets, weight, gamma, beta = (None if t is None else t.view_as(t) for t in tensors[:4])
     inputs: list[Any] = [targets, weight, gamma, beta]
     incidence = passing.Incidence(passing.IncidencePassing(), tensors[4], weight, inputs[0])
-    output = passing.unroll(incidence, inputs[0], inputs[2], inputs[3], *options)
+    output = passing.unroll(incidence, inputs[0], inputs[2], inputs[3], iteration)
     wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
     found = iter(torch.autograd.grad(output, wanted, seed, create_graph=True, allow_unused=True))
     return [next(found) if need else None for need in needed]
@@ -155,32 +168,38 @@ def _differentiate_in_torch(
 torch.library.register_autograd("torch_slp::unroll", _differentiate, setup_context=_save)
 
 
+class _Direct(torch.autograd.Function):
+    """The operator without the dispatcher, which takes as long as iterating on a small graph."""
+
+    @staticmethod
+    def forward(ctx: Any, *args: Any) -> tuple[Tensor, ...]:
+        output = _forward(*args)
+        _save(ctx, args, output)
+        return output
+
+    backward = staticmethod(_differentiate)
+
+
 def unroll(
     pairs: Tensor,
     weight: Tensor | None,
     targets: Tensor,
     gamma: Tensor,
     beta: Tensor,
-    num_iters: int,
-    penalty: str,
-    from_targets: bool,
-    average: bool,
+    iteration: Iteration,
     triton: bool,
 ) -> Tensor:
     """What `passing.unroll` computes, in the kernels of the CPU or of Triton."""
     # The tape's size depends on the layout, which a compiled graph cannot know. There the
     # backward operator records the tape itself.
-    record = (
-        torch.is_grad_enabled()
-        and not torch.compiler.is_compiling()
-        and any(t is not None and t.requires_grad for t in (targets, weight, gamma, beta))
-    )
-    rest = (weight, gamma, beta, pairs, num_iters, penalty, from_targets, average, record, triton)
+    record = learns(targets, weight, gamma, beta) and not torch.compiler.is_compiling()
+    rest = (weight, gamma, beta, pairs, *iteration, record, triton)
+    run = _Direct.apply if ordinary(targets, weight, gamma, beta) else torch.ops.torch_slp.unroll
     if targets.dim() == 2:
-        return torch.ops.torch_slp.unroll(targets, *rest)[0]
+        return run(targets, *rest)[0]
     batch, num_nodes, channels = targets.shape
-    if batch and not PENALTIES[penalty].separable:
-        return torch.stack([torch.ops.torch_slp.unroll(signal, *rest)[0] for signal in targets])
+    if batch and not PENALTIES[iteration.penalty].separable:
+        return torch.stack([run(signal, *rest)[0] for signal in targets])
     side_by_side = targets.transpose(0, 1).reshape(num_nodes, batch * channels)
-    output = torch.ops.torch_slp.unroll(side_by_side, *rest)[0]
+    output = run(side_by_side, *rest)[0]
     return output.view(num_nodes, batch, channels).transpose(0, 1).contiguous()

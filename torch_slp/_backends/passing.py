@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
 from .._penalties import PENALTIES
+from .iteration import Iteration
 
 State = tuple[Tensor, Tensor, Tensor, Tensor]  # x, 2x − x_previous, the mean of x, y
 
@@ -84,16 +85,14 @@ def unroll(
     targets: Tensor,
     gamma: Tensor,
     beta: Tensor,
-    num_iters: int,
-    penalty: str,
-    from_targets: bool,
-    average: bool,
+    iteration: Iteration,
     checkpoint: bool = False,
 ) -> Tensor:
     """The average or last of `num_iters` iterates, for targets [..., N, C] and γ, β of shape [N].
 
     With `checkpoint`, autograd keeps only every √K-th state and computes the rest again.
     """
+    num_iters, penalty, from_targets, average = iteration
     zeros = torch.zeros_like(targets)
     start = targets if from_targets else zeros
     dual = targets.new_zeros((*targets.shape[:-2], incidence.num_edges, targets.size(-1)))

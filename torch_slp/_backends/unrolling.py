@@ -1,21 +1,14 @@
 """The door to the layer's iteration, on any backend."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._arguments import readable
 from .._memory import require_tape
 from . import operators
-
-
-class Iteration(NamedTuple):
-    num_iters: int
-    penalty: str
-    from_targets: bool  # or else from zero
-    average: bool  # or else the last iterate
+from .iteration import Iteration, learns
 
 
 def unroll(
@@ -31,17 +24,14 @@ def unroll(
 ) -> Tensor:
     """Algorithm 1 with the steps γ and β. In torch, the messages go through `module`."""
     if backend != "torch":
-        return operators.unroll(
-            pairs, weight, targets, gamma, beta, *iteration, backend == "triton"
-        )
+        return operators.unroll(pairs, weight, targets, gamma, beta, iteration, backend == "triton")
     if targets.device.type == "cpu" and readable(targets):  # Another device reports its own limit.
-        tensors = (weight, targets, gamma, beta)
-        learns = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-        kept = learns * (2 * math.sqrt(iteration.num_iters) if checkpoint else iteration.num_iters)
+        kept = 2 * math.sqrt(iteration.num_iters) if checkpoint else iteration.num_iters
+        kept *= learns(weight, targets, gamma, beta)
         size, channels = targets.size(-2), targets.numel() // max(targets.size(-2), 1)
         step = (pairs.size(1) + size) * channels * targets.element_size()
         require_tape((6 + 1.5 * kept) * step, iteration.num_iters, pairs.size(1), channels)
     from . import passing  # Only this backend needs PyG, which takes seconds to load.
 
     incidence = passing.Incidence(module or passing.IncidencePassing(), pairs, weight, targets)
-    return passing.unroll(incidence, targets, gamma, beta, *iteration, checkpoint)
+    return passing.unroll(incidence, targets, gamma, beta, iteration, checkpoint)

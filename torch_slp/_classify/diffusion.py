@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.unrolling import Iteration
+from .._backends.iteration import Iteration
 from .setting import Setting, normalised
 
 # `lam` and the iterations. A random walk of about `lam` steps spreads as far.

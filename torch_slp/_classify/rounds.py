@@ -7,7 +7,7 @@ exactly those sizes.
 
 import numpy as np
 
-from .._backends.unrolling import Iteration
+from .._backends.iteration import Iteration
 from .setting import Setting, normalised
 
 _ROUNDS, _ITERATIONS = 5, 15

@@ -5,7 +5,8 @@ import torch
 
 from .._arguments import has_float64
 from .._backends.choice import resolve
-from .._backends.unrolling import Iteration, unroll
+from .._backends.iteration import Iteration
+from .._backends.unrolling import unroll
 from .._graph.edges import components, degrees
 from .._graph.prepared import Prepared
 from .._solver.labels import Labels

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arguments import writable
 from .._compile import compiled, inlined, kernel
 from .._memory import require_memory
 from .halfedges import HalfEdges
@@ -108,7 +109,7 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
         18 * count + 16 * listing.num_nodes,
         f"A graph of {listing.num_nodes:,} nodes and {count:,} listed edges",
     )
-    source, target = (np.require(end, requirements=["C", "W"]) for end in listing.ends)
+    source, target = writable(listing.ends[0]), writable(listing.ends[1])
     if _is_canonical(source, target):
         return listing.ends.astype(np.int32, order="C"), Merge(None, np.empty(0, np.uint8), False)
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
@@ -121,12 +122,15 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
     return pairs, Merge(edge, directions, has_repeats)
 
 
+@kernel
 def _is_canonical(source: np.ndarray, target: np.ndarray) -> bool:
-    for count in (64, None):  # Most listings that are not show it at once.
-        i, j = source[:count], target[:count]
-        if not ((i < j).all() and (i[:-1] <= i[1:]).all()):
+    last_i, last_j = -1, -1
+    for m in range(len(source)):
+        i, j = source[m], target[m]
+        if i >= j or i < last_i or (i == last_i and j <= last_j):
             return False
-    return bool(((i[:-1] < i[1:]) | (j[:-1] < j[1:])).all())
+        last_i, last_j = i, j
+    return True
 
 
 @kernel

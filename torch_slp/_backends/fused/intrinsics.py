@@ -133,6 +133,30 @@ def entry(typing: Any, array: Any, index: Any) -> Typed:
 
 
 @intrinsic
+def shifted(typing: Any, array: Any, offset: Any) -> Typed:
+    """`array` from its element `offset` on, for the functions here. Its shape is not adjusted."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view = context.make_array(array)(context, builder, args[0])
+        view.data = builder.gep(view.data, [args[1]])
+        return view._getvalue()
+
+    return array(array, types.int64), emit
+
+
+@intrinsic
+def broadcast(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
+    """`array[index]` in every lane."""
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _address(context, builder, array, args[1], args[2], result.llvm.element)
+        return _coerce(context, builder, builder.load(pointer), array.dtype, result)
+
+    return result(lanes, array, types.int64), emit
+
+
+@intrinsic
 def load(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
     """Vector number `index` of `array`."""
     result = _vector(array.dtype, lanes)
@@ -231,6 +255,12 @@ def prefetch(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
 def rows_of(typing: Any, lanes: Any) -> Typed:
     """The number of rows in a vector, as a constant."""
     return types.int64(lanes), lambda context, builder, signature, args: _I64(lanes.rows)
+
+
+@intrinsic
+def width_of(typing: Any, lanes: Any) -> Typed:
+    """The number of channels in a vector, as a constant."""
+    return types.int64(lanes), lambda context, builder, signature, args: _I64(lanes.width)
 
 
 def _row_totals(builder: Any, value: Any, typ: _VectorType) -> Any:
@@ -383,6 +413,8 @@ for _symbol in (operator.add, operator.iadd):
     _define(_symbol, lambda builder, a, b: builder.fadd(a, b))
 for _symbol in (operator.sub, operator.isub):
     _define(_symbol, lambda builder, a, b: builder.fsub(a, b))
+type_callable(operator.neg)(lambda context: lambda a: a if isinstance(a, _VectorType) else None)
+lower_builtin(operator.neg, _VectorType)(lambda context, builder, _, args: builder.fneg(args[0]))
 _define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
 _define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
 _define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), flags=True)
@@ -403,11 +435,13 @@ def atomic_load(typing: Any, array: Any, index: Any) -> Typed:
 
 @intrinsic
 def atomic_increment(typing: Any, array: Any, index: Any) -> Typed:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _address(context, builder, array, args[0], args[1], _I64)
-        builder.atomic_rmw("add", pointer, _I64(1), "acq_rel")
+    """Add 1 to an entry, and return what it was."""
 
-    return types.void(array, types.int64), emit
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _address(context, builder, array, args[0], args[1], _I64)
+        return builder.atomic_rmw("add", pointer, _I64(1), "acq_rel")
+
+    return types.int64(array, types.int64), emit
 
 
 @intrinsic

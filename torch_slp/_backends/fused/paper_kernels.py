@@ -26,7 +26,7 @@ from .intrinsics import (
     where,
 )
 from .penalties import L1, Tape, dual_step, pull_back, record
-from .steps import Arrays, neighbours, pull
+from .steps import Arrays, advance, neighbours, retreat
 from .team import Team, claim, release, turns
 
 PLAIN, HOLES, RECORD, REPLAY = range(4)
@@ -99,12 +99,11 @@ def _forward(
             store(dual, slot, y)
             flow = multiply_add(spread(lanes, weights, slot), y, flow)
             if mode == RECORD:
-                record(penalty, tape, offset + slot, p)
+                record(penalty, tape, offset + slot, p, y)
             elif mode == REPLAY:
                 add_row_sums(gradients[0], slot, gamma * push * y)
         old, target = load(lanes, x, s), load(lanes, targets, s)
-        v = old - gamma * flow
-        new = pull(v, target, beta)
+        v, new = advance(old, flow, target, gamma, beta)
         if mode == HOLES:
             new = where(target == target, new, v)
         store(x, s, new)
@@ -183,11 +182,10 @@ def _backward(
         if k == 0:
             store(carry, s, multiply_add(total, 0.5, load(lanes, carry, s)))
             continue
-        adjoint = multiply_add(load(lanes, seeds, s), share, load(lanes, carry, s) + total)
+        seed, beta = load(lanes, seeds, s), spread(lanes, betas, s)
+        adjoint, passed, carried = retreat(seed, share, load(lanes, carry, s), total, beta)
         if len(adjoints):
             store(adjoints[k - 1], s, adjoint)
-        beta = spread(lanes, betas, s)
         store(target_adjoint, s, multiply_add(beta, adjoint, load(lanes, target_adjoint, s)))
-        passed = (1 - beta) * adjoint
         store(sink, s, spread(lanes, gammas, s) * passed)
-        store(carry, s, multiply_add(total, -0.5, passed))
+        store(carry, s, carried)

@@ -58,9 +58,10 @@ def tape_bytes(penalty: int, lanes: Lanes, itemsize: int) -> int:
 
 
 @inlined
-def record(penalty: int, tape: Tape, index: int, p: Vector) -> None:
+def record(penalty: int, tape: Tape, index: int, p: Vector, y: Vector) -> None:
+    """`y` is `dual_step(p)`."""
     if penalty == L1:
-        store_bits(tape[0], index, absolute(p) <= 1)
+        store_bits(tape[0], index, y == p)
     elif penalty == L2:
         store(tape[1], index, p)
 

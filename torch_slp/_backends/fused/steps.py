@@ -38,3 +38,22 @@ def neighbours(lanes: Lanes, values: np.ndarray, structure: Structure, slot: int
 def pull(v: Vector, target: Vector, beta: Vector) -> Vector:
     """v + β(t − v), and exactly t where β is 1."""
     return where(beta == 1, target, multiply_add(beta, target - v, v))
+
+
+@inlined
+def advance(
+    old: Vector, flow: Vector, target: Vector, gamma: Vector, beta: Vector
+) -> tuple[Vector, Vector]:
+    """A node's step in Algorithm 1: v, and the new x."""
+    v = old - gamma * flow
+    return v, pull(v, target, beta)
+
+
+@inlined
+def retreat(
+    seed: Vector, share: float, carry: Vector, total: Vector, beta: Vector
+) -> tuple[Vector, Vector, Vector]:
+    """Its adjoint: x̂, the part of it that passes on to v, and the new carry."""
+    adjoint = multiply_add(seed, share, carry + total)
+    passed = (1 - beta) * adjoint
+    return adjoint, passed, multiply_add(total, -0.5, passed)

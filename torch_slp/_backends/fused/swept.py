@@ -1,52 +1,39 @@
 """Launching the sweeps: each thread takes whole vectors of channels, on whole graphs of a batch."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
-from ..._compile import int64, kernel
+from ..._arguments import writable
 from ..._graph.edges import Edges
 from ..._graph.halfedges import aligned_zeros
+from ..._graph.tiles import ranges_of, tiles_of
 from ..._memory import require_tape
 from ..._penalties import PENALTIES
 from ..._threads import available, each, stop_if_cancelled
+from ..iteration import Iteration
 from . import sweep_kernels as kernels
 from .intrinsics import LANES, Lanes
-from .paper_kernels import PLAIN, RECORD, REPLAY
-from .penalties import Tape, tape_bytes
-from .sweep_kernels import Job, Room
+from .penalties import tape_bytes
 
 _SHAPES = Lanes(LANES // 2, 1), Lanes(LANES, 1)
-_RANGE = 1000  # nodes, so that a range of small graphs stays in the cache for all iterations
 _SMALL = 20_000  # edges. Below this, one thread's sweeps beat building a layout for all.
-_LARGE = 200_000  # nodes. Above this, a room for each thread costs too much memory.
-_WORK_PER_CALL = 2**23
+_LEAD = 1.5  # threads on half-edges that are as fast as one that sweeps
+_MOST_ROOM = 2**24  # vectors for all threads together, 1 GB in float32
+_WORK_PER_CALL = 2**18  # vectors, a few milliseconds
 
 
 def suits(edges: Edges, channels: int, penalty: str) -> bool:
-    """It must not depend on the threads: the backward pass has to choose as the forward one did."""
+    """Whether sweeps are faster than half-edges. Both give the same bits."""
     if not PENALTIES[penalty].separable or not edges.count or channels <= LANES // 4:
         return False
-    return edges.count < _SMALL or (channels > LANES and edges.num_nodes < _LARGE)
-
-
-def _starts_and_ranges(edges: Edges) -> tuple[np.ndarray, list[int]]:
-    starts, bounds = np.zeros((2, edges.num_nodes + 1), np.int64)
-    return starts, bounds[: _scan(edges.ends, starts, bounds)].tolist()
-
-
-@kernel
-def _scan(ends: np.ndarray, starts: np.ndarray, bounds: np.ndarray) -> int:
-    size, count, reach = len(starts) - 1, 1, 0
-    for e in range(ends.shape[1]):
-        starts[ends[0, e] + 1] += 1
-    for i in range(size):
-        starts[i + 1] += starts[i]
-        if starts[i + 1] > starts[i]:
-            reach = max(reach, int64(ends[1, starts[i + 1] - 1]))
-        if i + 1 == size or (reach <= i and i + 1 - bounds[count - 1] >= _RANGE):
-            bounds[count], count = i + 1, count + 1
-    return count
+    _, nodes, most = edges.derived(ranges_of)
+    busy = min(-(-channels // LANES) * edges.count / most, available())
+    fast = edges.count < _SMALL or _LEAD * busy >= available()
+    return fast and busy * (5 * nodes + most) <= _MOST_ROOM
 
 
 class Swept:
@@ -59,104 +46,68 @@ class Swept:
         weight: np.ndarray | None,
         gamma: np.ndarray,
         beta: np.ndarray,
-        num_iters: int,
-        penalty: str,
-        from_targets: bool,
-        average: bool,
+        iteration: Iteration,
     ) -> None:
-        self.targets, self.dtype, self.num_edges = targets, targets.dtype, edges.count
-        self.num_iters, self.from_targets, self.average = num_iters, from_targets, average
-        self.penalty, channels = PENALTIES[penalty].code, targets.shape[1]
+        self.targets, self.dtype = writable(targets), targets.dtype
+        self.num_iters, self.num_edges = iteration.num_iters, edges.count
+        penalty, channels = PENALTIES[iteration.penalty].code, targets.shape[1]
+        self.plan = (self.num_iters, penalty, iteration.from_targets, iteration.average)
         self.lanes = _SHAPES[channels > _SHAPES[0].width]
         self.blocks = -(-channels // self.lanes.width)
-        self.starts, self.bounds = edges.derived(_starts_and_ranges)
-        values = (np.ones(1) if weight is None else weight, gamma, beta)
-        self.sweep = (
-            *edges.ends,
-            self.starts,
-            *(np.require(v, self.dtype, ["C", "W"]) for v in values),
-        )
-        self.stride = num_iters * tape_bytes(self.penalty, self.lanes, targets.itemsize)
-        self.tape_size = self.stride * self.num_edges * self.blocks
+        self.ranges, (ends, self.order, ready) = edges.derived(ranges_of), edges.derived(tiles_of)
+        weight = np.ones(edges.count, self.dtype) if weight is None else weight.take(self.order)
+        self.sweep = (ends, ready, self.ranges.bounds, weight, writable(gamma), writable(beta))
+        each_edge = self.num_iters * tape_bytes(penalty, self.lanes, targets.itemsize)
+        # An odd size tells it from a tape of half-edges, should the threads change between passes.
+        self.tape_size = each_edge * self.num_edges * self.blocks | 1
 
-    def _padded(self, values: np.ndarray) -> np.ndarray:
-        if values.shape[1] % self.lanes.width == 0:
-            return np.require(values, self.dtype, ["C", "W"])
-        padded = aligned_zeros((len(values), self.blocks * self.lanes.width), self.dtype)
-        padded[:, : values.shape[1]] = values
-        return padded
+    def _rooms(self, iterates: int, besides: int) -> list[kernels.Room]:
+        """One for each thread, and more if the last jobs would otherwise leave threads idle."""
+        bounds, nodes, edges = self.ranges
+        jobs = (len(bounds) - 1) * self.blocks
+        count = -(-jobs // max(jobs // available(), 1))
+        hot, cold, duals = 2 * nodes, 5 * nodes, 5 * nodes + edges + (nodes + edges) % 2
+        shape = (count, duals + iterates * (nodes + nodes % 2), self.lanes.width)
+        needed = besides + self.targets.nbytes + math.prod(shape) * self.dtype.itemsize
+        require_tape(needed, self.num_iters, self.num_edges, self.targets.shape[1])
+        return [
+            (np.array([-1, 0]), room[:hot], room[hot:cold], room[cold:duals], room[duals:])
+            for room in aligned_zeros(shape, self.dtype, clear=False)
+        ]
 
-    def _tape(self, job: Job, tape: np.ndarray) -> Tape:
-        first = self.stride * (job[2] * self.num_edges + self.starts[job[0]])
-        return tape[first:], np.empty(0, self.dtype)
-
-    def _calls(self, job: Job, passes: int) -> Iterator[tuple[int, int]]:
-        work = int(self.starts[job[1]] - self.starts[job[0]]) + job[1] - job[0]
-        step = _WORK_PER_CALL // work + 1
-        for done in range(0, passes, step):
-            stop_if_cancelled()
-            yield done, min(step, passes - done)
-
-    def _each(self, run: Callable[[Job, Room, np.ndarray], None], iterates: int) -> np.ndarray:
-        """The output of all jobs. Each thread keeps its room from one to the next."""
-        spans = zip(self.bounds, self.bounds[1:], strict=False)
-        jobs = [(*span, block, self.blocks) for span in spans for block in range(self.blocks)]
-        nodes, edges = (int(np.diff(b).max()) for b in (self.bounds, self.starts[self.bounds]))
-        sizes, threads = (
-            (2 * nodes, 3 * nodes, edges, iterates * nodes),
-            min(available(), len(jobs)),
-        )
-        self._require_room(threads * sum(sizes) * self.lanes.width * self.dtype.itemsize)
-        out = np.empty((len(self.targets), self.blocks * self.lanes.width), self.dtype)
-        queue = iter(jobs)
+    def _run(
+        self, kernel: Callable[..., bool], rooms: list[kernels.Room], *args: object
+    ) -> np.ndarray:
+        """The threads take turns in the rooms, until no job is left."""
+        out = aligned_zeros(self.targets.shape, self.dtype, clear=False)
+        queue, free = (np.zeros(1, np.int64), self.blocks, _WORK_PER_CALL), deque(rooms)
 
         def work(_: int) -> None:
-            hot, cold, dual, kept = (
-                aligned_zeros((n, self.lanes.width), self.dtype, False) for n in sizes
-            )
-            for job in queue:
-                run(job, (hot, cold, dual, kept), out)
+            with suppress(IndexError):
+                while room := free.popleft():
+                    stop_if_cancelled()
+                    if not kernel(self.lanes, self.sweep, self.plan, queue, room, out, *args):
+                        free.append(room)
 
-        each(work, range(threads))
-        return np.ascontiguousarray(out[:, : self.targets.shape[1]])
-
-    def _require_room(self, needed: int) -> None:
-        needed += 3 * self.targets.nbytes
-        require_tape(needed, self.num_iters, self.num_edges, self.targets.shape[1])
-
-    def _iterate(self, job: Job, room: Room, targets: np.ndarray, *mode: object) -> None:
-        fixed = (self.lanes, self.sweep, job, room)
-        kernels.begin(*fixed, targets, self.from_targets)
-        for done, count in self._calls(job, self.num_iters):
-            kernels.iterate(*fixed, self.penalty, done, count, *mode)
+        each(work, range(min(len(rooms), available())))
+        return out
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
-        self._require_room(self.tape_size * record)
-        tape, targets = np.empty(self.tape_size * record, np.uint8), self._padded(self.targets)
-        unused = (np.empty(0, self.dtype),) * 3
-
-        def run(job: Job, room: Room, out: np.ndarray) -> None:
-            mode = RECORD if record else PLAIN
-            self._iterate(job, room, targets, mode, self._tape(job, tape), unused)
-            kernels.end(self.lanes, job, room, not self.average, self.average, out)
-
-        return self._each(run, 0), tape
+        rooms = self._rooms(0, self.tape_size * record)
+        tape = np.empty(self.tape_size * record, np.uint8)
+        return self._run(kernels.forward, rooms, self.targets, tape), tape
 
     def backward(
         self, seed: np.ndarray, tape: np.ndarray, coefficients: bool
     ) -> tuple[np.ndarray, ...]:
-        seeds, targets = self._padded(seed), self._padded(self.targets) if coefficients else seed
-        sizes = (self.num_edges, len(seed), len(seed))
-        totals = [np.zeros((self.blocks, size * coefficients), self.dtype) for size in sizes]
-
-        def run(job: Job, room: Room, out: np.ndarray) -> None:
-            fixed, bits = (self.lanes, self.sweep, job, room), self._tape(job, tape)
-            kernels.begin(*fixed, seeds, False)
-            for done, count in self._calls(job, self.num_iters + 1):
-                rest = (self.penalty, done, count, self.num_iters, self.average, bits)
-                kernels.backpropagate(*fixed, *rest)
-            kernels.end(self.lanes, job, room, self.from_targets, True, out)
-            if coefficients:
-                self._iterate(job, room, targets, REPLAY, bits, tuple(t[job[2]] for t in totals))
-
-        return self._each(run, self.num_iters * coefficients), *(total.sum(0) for total in totals)
+        sizes = (2 * self.num_edges, len(seed), len(seed))
+        besides = coefficients * self.blocks * sum(sizes) * self.dtype.itemsize
+        rooms = self._rooms(self.num_iters * coefficients, besides)
+        args = (writable(seed), tape, self.targets)
+        if not coefficients:
+            return self._run(kernels.backward, rooms, *args, None), *np.empty((3, 0), self.dtype)
+        gradients = tuple(np.zeros((self.blocks, size), self.dtype) for size in sizes)
+        out = self._run(kernels.backward, rooms, *args, gradients)
+        halves, by_weight = gradients[0], np.empty(self.num_edges, self.dtype)
+        by_weight[self.order] = (halves[:, ::2] + halves[:, 1::2]).sum(0)
+        return out, by_weight, gradients[1].sum(0), gradients[2].sum(0)

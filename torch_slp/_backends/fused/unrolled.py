@@ -8,6 +8,7 @@ from ..._graph.edges import Edges
 from ..._graph.halfedges import HalfEdges, aligned_zeros
 from ..._memory import require_tape
 from ..._penalties import PENALTIES
+from ..iteration import Iteration
 from .intrinsics import LANES, Lanes
 from .paper_kernels import PLAIN, RECORD, REPLAY, backpropagate, iterate
 from .penalties import Tape, tape_bytes
@@ -50,13 +51,10 @@ class Unrolled:
         weight: np.ndarray | None,
         gamma: np.ndarray,
         beta: np.ndarray,
-        num_iters: int,
-        penalty: str,
-        from_targets: bool,
-        average: bool,
+        iteration: Iteration,
     ) -> None:
         self.targets, self.dtype, self.num_edges = targets, targets.dtype, edges.pairs.size(1)
-        self.num_iters, self.from_targets, self.average = num_iters, from_targets, average
+        self.num_iters, penalty, self.from_targets, self.average = iteration
         self.penalty = PENALTIES[penalty].code
         self.blocks: list[_Block] = []
         self.tape_size = 0
@@ -67,8 +65,8 @@ class Unrolled:
             if lanes.rows not in packed:
                 nodes = (layout.pack_nodes(values, 1, self.dtype) for values in (gamma, beta))
                 packed[lanes.rows] = (layout.pack_weights(weight, self.dtype), *nodes)
-            size = num_iters * layout.num_slots * tape_bytes(self.penalty, lanes, targets.itemsize)
-            tape = slice(self.tape_size, self.tape_size + -(-size // 64) * 64)
+            size = layout.num_slots * tape_bytes(self.penalty, lanes, targets.itemsize)
+            tape = slice(self.tape_size, self.tape_size + -(-self.num_iters * size // 64) * 64)
             self.tape_size = tape.stop
             self.blocks.append(_Block(channels, lanes, layout, packed[lanes.rows], tape))
 

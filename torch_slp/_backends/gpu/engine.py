@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._graph.on_device import facts_of
 from ..device_engine import DeviceEngine, Survey
 from ..engine import EDGE_ARRAYS, STEP, Problem, State
+from ..iteration import Iteration
 from . import paper_kernels, solver_kernels
 from .rows import Rows
 from .unrolled import Unrolled, dual_buffers
@@ -60,7 +61,7 @@ class TritonEngine(DeviceEngine):
     def _paper(self) -> Unrolled:
         gamma, beta = map(self._tensor, self.problem.paper_steps())
         arrays = (self.with_holes, self.weight.to(self.dtype), gamma, beta)
-        return Unrolled(self.rows, *arrays, 0, self.problem.penalty, False, True)
+        return Unrolled(self.rows, *arrays, Iteration(0, self.problem.penalty, False, True))
 
     def iterate(self, done: int, count: int) -> None:
         for k in range(done, done + count):

@@ -7,17 +7,19 @@ import torch
 
 from ..._graph.edges import Edges
 from ..._penalties import PENALTIES
+from ..choice import triton_width
 from ..engine import Problem
+from ..iteration import Iteration
 from ..peers import Peers
 from ..torch_engine import TorchEngine
-from ..unrolling import Iteration, unroll
+from ..unrolling import unroll
 from . import rows
 from .engine import TritonEngine
 
 
 def compare_with_torch(device: torch.device, dtype: torch.dtype, channels: int) -> None:
     """Raise unless both agree. Each variant is compared once."""
-    _compare(device, dtype, {1: 1, 8: 11, 32: 35}[rows.tile_for(channels)[1]])
+    _compare(device, dtype, triton_width(channels))
 
 
 @functools.cache

@@ -5,6 +5,7 @@ import triton
 from torch import Tensor
 
 from ..._penalties import PENALTIES
+from ..iteration import Iteration
 from . import paper_kernels as kernels
 from .rows import Rows, tile_for
 
@@ -28,19 +29,16 @@ class Unrolled:
         weight: Tensor | None,
         gamma: Tensor,
         beta: Tensor,
-        num_iters: int,
-        penalty: str,
-        from_targets: bool,
-        average: bool,
+        iteration: Iteration,
     ) -> None:
-        self.rows, self.targets, self.penalty = rows, targets.contiguous(), penalty
-        self.num_iters, self.from_targets, self.average = num_iters, from_targets, average
+        self.rows, self.targets = rows, targets.contiguous()
+        self.num_iters, self.penalty, self.from_targets, self.average = iteration
         weights = targets.new_ones(rows.num_halves) if weight is None else rows.spread(weight)
         self.coefficients = (weights, gamma.contiguous(), beta.contiguous())
         channels = targets.size(1)
         each = {"l1": triton.cdiv(channels, 8), "l2": channels * targets.element_size()}
-        self.stride = -(-rows.num_halves * each.get(penalty, 0) // 8) * 8
-        self.tape_size = num_iters * self.stride
+        self.stride = -(-rows.num_halves * each.get(self.penalty, 0) // 8) * 8
+        self.tape_size = self.num_iters * self.stride
         self.nothing = targets.new_empty(1)  # stands for the arrays that a mode does not use
 
     def _zero_duals(self) -> tuple[Tensor, Tensor]:
