@@ -11,8 +11,9 @@ from . import numbers
 from .headers import NOT_WEIGHTS, SOURCES, TARGETS, WEIGHTS, header_rule, simplify
 from .messages import InputError, quote, say
 from .named import NamedGraph, non_negative, number, strings
+from .outline import SAMPLE
 from .sheets import Text
-from .table import SAMPLE, Table
+from .table import Table
 
 _INTERACTIONS = {"pp", "pd", "pr", "rc", "cr", "gl", "pm", "mp"}
 
