@@ -7,6 +7,9 @@
 
 A node updates its own copy of each dual, and the two copies stay exact opposites. Only `a` is
 read across nodes, so it alone has two buffers, which the passes use in turn.
+
+The layer needs no y at the end. It keeps z = y − d/2 instead, where d = xᵢ − xⱼ, so that p = z + d
+and x itself is the point ahead. At first there is no z, and p = d/2.
 """
 
 import numpy as np
@@ -49,8 +52,8 @@ def iterate(
 ) -> None:
     """Run the iterations that follow the first `done`.
 
-    HOLES takes a target of NaN as unobserved. RECORD also fills `tape`. REPLAY also adds up the
-    `gradients` of w, γ and β, from the `adjoints` of the iterates.
+    HOLES is for the solver: it keeps y, and takes a target of NaN as unobserved. RECORD also fills
+    `tape`. REPLAY also adds up the `gradients` of w, γ and β, from the `adjoints` of the iterates.
     """
     float_mode = flush_subnormals()
     for turn in range(turns(team)):
@@ -85,6 +88,7 @@ def _forward(
     k, first, last = work
     starts, offset = structure[0], k * len(structure[1])
     source, sink, share = ahead[k & 1], ahead[1 - (k & 1)], 1 / (k + 1)
+    lead = 0.5 if mode == HOLES or k == 0 else 1.0
     for s in range(first, last):
         own = load(lanes, source, s)
         gamma, beta = spread(lanes, gammas, s), spread(lanes, betas, s)
@@ -94,20 +98,20 @@ def _forward(
             push = (beta - 1) * adjoint
         for slot in range(entry(starts, s), entry(starts, s + 1)):
             difference = own - neighbours(lanes, source, structure, slot)
-            p = multiply_add(difference, 0.5, load(lanes, dual, slot))
+            p = multiply_add(difference, lead, load(lanes, dual, slot))
             y = dual_step(penalty, p, full_like(p, SHRINK))
-            store(dual, slot, y)
+            store(dual, slot, y if mode == HOLES else multiply_add(difference, -0.5, y))
             flow = multiply_add(spread(lanes, weights, slot), y, flow)
             if mode == RECORD:
                 record(penalty, tape, offset + slot, p, y)
             elif mode == REPLAY:
                 add_row_sums(gradients[0], slot, gamma * push * y)
-        old, target = load(lanes, x, s), load(lanes, targets, s)
+        old, target = load(lanes, x, s) if mode == HOLES else own, load(lanes, targets, s)
         v, new = advance(old, flow, target, gamma, beta)
         if mode == HOLES:
             new = where(target == target, new, v)
-        store(x, s, new)
-        store(sink, s, new + new - old)
+            store(x, s, new)
+        store(sink, s, new + new - old if mode == HOLES else new)
         if mode == REPLAY:
             add_row_sums(gradients[1], s, push * flow)
             add_row_sums(gradients[2], s, adjoint * (target - v))
@@ -134,9 +138,9 @@ def backpropagate(
 
     With hats for adjoints, the pass for x_k is
 
-        p̂ = pull_back(p̂ − w (uᵢ − uⱼ))        â = Σⱼ p̂ / 2
-        x̂ = seed + carry + 2â                 x̂₀ = carry + â
-        t̂ += β x̂        u = γ (1 − β) x̂        carry = (1 − β) x̂ − â
+        p̂ = pull_back(ẑ − w (uᵢ − uⱼ))        d̂ = p̂ − ẑ/2, with p̂/2 for x₀        ẑ = p̂
+        x̂ = carry + Σⱼ d̂ + seed
+        t̂ += β x̂        carry = (1 − β) x̂        u = γ carry
 
     `carry` ends as x̂₀. The others are kept in `adjoints`, unless that is empty.
     """
@@ -169,23 +173,23 @@ def _backward(
     k, first, last = work
     starts, offset = structure[0], k * len(structure[1])
     source, sink = pushes[k & 1], pushes[1 - (k & 1)]
+    lead = 0.5 if k == 0 else 1.0
     for s in range(first, last):
-        own = load(lanes, source, s)
-        total = full_like(own, 0)
+        own, total = load(lanes, source, s), load(lanes, carry, s)
         for slot in range(entry(starts, s), entry(starts, s + 1) if has_successor else 0):
             difference = neighbours(lanes, source, structure, slot) - own
             w, later = spread(lanes, weights, slot), load(lanes, dual_adjoint, slot)
             y = multiply_add(w, difference, later)
             p = pull_back(penalty, lanes, tape, offset + slot, y, full_like(y, SHRINK))
             store(dual_adjoint, slot, p)
-            total += p
+            total += multiply_add(later, -0.5, p * lead)
         if k == 0:
-            store(carry, s, multiply_add(total, 0.5, load(lanes, carry, s)))
+            store(carry, s, total)
             continue
         seed, beta = load(lanes, seeds, s), spread(lanes, betas, s)
-        adjoint, passed, carried = retreat(seed, share, load(lanes, carry, s), total, beta)
+        adjoint, passed = retreat(seed, share, total, beta)
         if len(adjoints):
             store(adjoints[k - 1], s, adjoint)
         store(target_adjoint, s, multiply_add(beta, adjoint, load(lanes, target_adjoint, s)))
         store(sink, s, spread(lanes, gammas, s) * passed)
-        store(carry, s, carried)
+        store(carry, s, passed)

@@ -50,10 +50,7 @@ def advance(
 
 
 @inlined
-def retreat(
-    seed: Vector, share: float, carry: Vector, total: Vector, beta: Vector
-) -> tuple[Vector, Vector, Vector]:
-    """Its adjoint: x̂, the part of it that passes on to v, and the new carry."""
-    adjoint = multiply_add(seed, share, carry + total)
-    passed = (1 - beta) * adjoint
-    return adjoint, passed, multiply_add(total, -0.5, passed)
+def retreat(seed: Vector, share: float, total: Vector, beta: Vector) -> tuple[Vector, Vector]:
+    """Its adjoint: x̂, and the part of it that passes on to v."""
+    adjoint = multiply_add(seed, share, total)
+    return adjoint, (1 - beta) * adjoint

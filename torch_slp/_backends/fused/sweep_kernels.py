@@ -5,7 +5,8 @@ thread. Once the edges at some nodes are done, these nodes have all their flow, 
 reads them, so they are updated in place. That halves the duals and the work on them, and adds in
 the same order as the half-edges do.
 
-`hot` has what edges touch at each node (the point ahead or the push, and a sum), `cold` the rest.
+Each node has two vectors in `hot`, which edges touch, and two in `cold`. Forward they are x and the
+flow, then the mean and the target. Backward they are u and the carry, then t̂ and the seed.
 """
 
 import numpy as np
@@ -47,7 +48,7 @@ Queue = tuple[np.ndarray, int, int]
 Room = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 # The first node and the one after the last, the same for edges, and the vector of channels.
 Job = tuple[int, int, int, int, int]
-# Edges (the first, the one after the last, the job's first), the tape's offset, and if duals exist.
+# The first edge and the one after the last, the iteration, the tape's offset, and if duals exist.
 Span = tuple[int, int, int, int, bool]
 # The gradients of w from both ends of each edge, of γ and of β. Each has a row for each vector.
 Gradients = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -72,7 +73,7 @@ def forward(
             _begin(lanes, job, room, targets, from_targets)
         _iterate(lanes, sweep, plan, job, room, k, tape, None)
         if k == num_iters - 1:
-            _end(lanes, job, room, not average, average, out)
+            _end(lanes, job, room, -1 if average else 0, average, out)
         work += job[1] - job[0] + job[3] - job[2]
     restore_mode(float_mode)
     return not _holds_job(sweep, queue, room)
@@ -103,7 +104,7 @@ def backward(
         elif gradients is not None:
             _iterate(lanes, sweep, plan, job, room, step - num_iters - 1, tape[:0], gradients)
         if step == num_iters:
-            _end(lanes, job, room, from_targets, True, out)
+            _end(lanes, job, room, 1 if from_targets else -1, True, out)
             if gradients is not None:
                 _begin(lanes, job, room, targets, from_targets)
         work += job[1] - job[0] + job[3] - job[2]
@@ -141,34 +142,32 @@ def _begin(lanes: Lanes, job: Job, room: Room, values: np.ndarray, as_start: boo
         row = values[low + i]
         prefetch(lanes, row, block + _LOOKAHEAD * values.shape[1] // width)
         if count < width:
-            store(cold, 3 * i + 2, zero)
+            store(cold, 2 * i + 1, zero)
             for c in range(count):
-                cold[3 * i + 2, c] = row[block * width + c]
-        value = load(lanes, row, block) if count >= width else load(lanes, cold, 3 * i + 2)
-        start = value if as_start else zero
-        store(hot, 2 * i, start)
+                cold[2 * i + 1, c] = row[block * width + c]
+        value = load(lanes, row, block) if count >= width else load(lanes, cold, 2 * i + 1)
+        store(hot, 2 * i, value if as_start else zero)
         store(hot, 2 * i + 1, zero)
-        store(cold, 3 * i, start)
-        store(cold, 3 * i + 1, zero)
-        store(cold, 3 * i + 2, value)
+        store(cold, 2 * i, zero)
+        store(cold, 2 * i + 1, value)
 
 
 @inlined
-def _end(lanes: Lanes, job: Job, room: Room, first: bool, second: bool, out: np.ndarray) -> None:
-    """Write the first or the second of the cold vectors, or their sum."""
+def _end(lanes: Lanes, job: Job, room: Room, which: int, with_cold: bool, out: np.ndarray) -> None:
+    """Write the first cold vector, the hot one `which` unless that is −1, or their sum."""
     (low, high, _, _, block), (_, hot, cold, _, _) = job, room
     width = width_of(lanes)
     count = out.shape[1] - block * width
     for i in range(high - low):
-        row, value = out[low + i], load(lanes, cold, 3 * i + (not first))
-        if first and second:
-            value += load(lanes, cold, 3 * i + 1)
+        value = load(lanes, cold, 2 * i) if with_cold else load(lanes, hot, 2 * i + which)
+        if with_cold and which >= 0:
+            value += load(lanes, hot, 2 * i + which)
         if count >= width:
-            store(row, block, value)
+            store(out[low + i], block, value)
             continue
         store(hot, 0, value)
         for c in range(count):
-            row[block * width + c] = hot[0, c]
+            out[low + i, block * width + c] = hot[0, c]
 
 
 @inlined
@@ -186,30 +185,50 @@ def _ends(lanes: Lanes, ends: np.ndarray, hot: np.ndarray, e: int) -> tuple[np.n
 
 
 @inlined
+def _duals(lanes: Lanes, job: Job, room: Room, span: Span) -> tuple[np.ndarray, Vector, Vector]:
+    """The duals by position, the lanes in which they exist yet, and the factor of d in p."""
+    like = load(lanes, room[1], 0)
+    exists, lead = full_like(like, 1.0 * span[4]) > 0, full_like(like, 1.0 if span[2] else 0.5)
+    return shifted(room[3], -job[2] * width_of(lanes)), exists, lead
+
+
+@inlined
 def _forward_edges(
-    lanes: Lanes, sweep: Sweep, room: Room, span: Span, penalty: int, tape: np.ndarray
+    lanes: Lanes,
+    sweep: Sweep,
+    job: Job,
+    room: Room,
+    span: Span,
+    penalty: int,
+    tape: np.ndarray,
+    gradients: Gradients | None,
 ) -> None:
-    (e, last, base, offset, started), hot, ends = span, room[1], sweep[0]
-    dual = shifted(room[3], -base * width_of(lanes))
-    exists = full_like(load(lanes, hot, 0), 1.0 * started) > 0
+    (e, last, k, offset, _), hot, ends = span, room[1], sweep[0]
+    dual, exists, lead = _duals(lanes, job, room, span)
     while e < last:
         prefetch(lanes, dual, e + _LOOKAHEAD)
         i, j = _ends(lanes, ends, hot, e)
         difference = load(lanes, i, 0) - load(lanes, j, 0)
-        p = multiply_add(difference, 0.5, where(exists, load(lanes, dual, e), 0))
+        p = multiply_add(difference, lead, where(exists, load(lanes, dual, e), 0))
         y, w = dual_step(penalty, p, full_like(p, SHRINK)), broadcast(lanes, sweep[3], e)
-        store(dual, e, y)
+        store(dual, e, multiply_add(difference, -0.5, y))
         store(i, 1, multiply_add(w, y, load(lanes, i, 1)))
         store(j, 1, multiply_add(-w, y, load(lanes, j, 1)))
-        if len(tape):
+        if gradients is not None:
+            halves = gradients[0][job[4]]
+            add_row_sums(halves, 2 * e, _push(lanes, sweep, job, room, k, 2 * e) * y)
+            add_row_sums(halves, 2 * e + 1, _push(lanes, sweep, job, room, k, 2 * e + 1) * -y)
+        elif len(tape):
             record(penalty, (tape, hot), offset + e, p, y)
         e += 1
 
 
 @inlined
-def _push(lanes: Lanes, sweep: Sweep, adjoints: np.ndarray, at: int, node: int) -> Vector:
-    gamma, beta = broadcast(lanes, sweep[4], node), broadcast(lanes, sweep[5], node)
-    return gamma * ((beta - 1) * load(lanes, adjoints, at + node))
+def _push(lanes: Lanes, sweep: Sweep, job: Job, room: Room, k: int, end: int) -> Vector:
+    """−u at one end of an edge."""
+    low, i = job[0], entry(sweep[0], end) // SPACING
+    gamma, beta = broadcast(lanes, sweep[4], low + i), broadcast(lanes, sweep[5], low + i)
+    return gamma * ((beta - 1) * load(lanes, room[4], k * (job[1] - low) + i))
 
 
 @inlined
@@ -223,63 +242,50 @@ def _iterate(
     tape: np.ndarray,
     gradients: Gradients | None,
 ) -> None:
-    """`cold` has x, the mean and the targets."""
-    (ends, ready, _, _, gammas, betas), (_, hot, cold, dual, adjoints) = sweep, room
-    (low, high, base, _, block), offset = job, _tape_offset(sweep, plan, job, k)
-    zero, share, kept = full_like(load(lanes, hot, 0), 0), 1 / (k + 1), k * (high - low) - low
+    (_, ready, _, _, gammas, betas), (_, hot, cold, _, adjoints) = sweep, room
+    (low, high, _, _, block), offset = job, _tape_offset(sweep, plan, job, k)
+    zero, share = full_like(load(lanes, hot, 0), 0), 1 / (k + 1)
     for chunk in range(low, high, _CHUNK):
         stop = min(chunk + _CHUNK, high)
-        span = (entry(ready, chunk), entry(ready, stop), base, offset, k > 0)
+        span = (entry(ready, chunk), entry(ready, stop), k, offset, k > 0)
         if plan[1] == L1 and len(tape):  # Constants give each case a loop of its own.
-            _forward_edges(lanes, sweep, room, span, L1, tape)
+            _forward_edges(lanes, sweep, job, room, span, L1, tape, gradients)
         elif plan[1] == L1:
-            _forward_edges(lanes, sweep, room, span, L1, tape[:0])
+            _forward_edges(lanes, sweep, job, room, span, L1, tape[:0], gradients)
         else:
-            _forward_edges(lanes, sweep, room, span, SQUARED, tape[:0])
-        if gradients is not None:
-            for e in range(span[0], span[1]):
-                y, halves = load(lanes, dual, e - base), gradients[0][block]
-                lesser = _push(lanes, sweep, adjoints, kept, low + entry(ends, 2 * e) // SPACING)
-                greater = _push(
-                    lanes, sweep, adjoints, kept, low + entry(ends, 2 * e + 1) // SPACING
-                )
-                add_row_sums(halves, 2 * e, lesser * y)
-                add_row_sums(halves, 2 * e + 1, greater * -y)
-        for node in range(chunk, stop):
-            i, gamma, beta = (
-                node - low,
-                broadcast(lanes, gammas, node),
-                broadcast(lanes, betas, node),
-            )
-            flow, target = load(lanes, hot, 2 * i + 1), load(lanes, cold, 3 * i + 2)
-            old, mean = load(lanes, cold, 3 * i), load(lanes, cold, 3 * i + 1)
-            v, new = advance(old, flow, target, gamma, beta)
-            store(cold, 3 * i, new)
-            store(cold, 3 * i + 1, multiply_add(new - mean, share, mean))
-            store(hot, 2 * i, new + new - old)
+            _forward_edges(lanes, sweep, job, room, span, SQUARED, tape[:0], gradients)
+        for i in range(chunk - low, stop - low):
+            gamma, beta = broadcast(lanes, gammas, low + i), broadcast(lanes, betas, low + i)
+            flow, target = load(lanes, hot, 2 * i + 1), load(lanes, cold, 2 * i + 1)
+            v, new = advance(load(lanes, hot, 2 * i), flow, target, gamma, beta)
+            store(hot, 2 * i, new)
             store(hot, 2 * i + 1, zero)
-            if gradients is not None:
-                adjoint = load(lanes, adjoints, kept + node)
-                add_row_sums(gradients[1][block], node, (beta - 1) * adjoint * flow)
-                add_row_sums(gradients[2][block], node, adjoint * (target - v))
+            if gradients is None:
+                mean = load(lanes, cold, 2 * i)
+                store(cold, 2 * i, multiply_add(new - mean, share, mean))
+            else:
+                adjoint = load(lanes, adjoints, k * (high - low) + i)
+                add_row_sums(gradients[1][block], low + i, (beta - 1) * adjoint * flow)
+                add_row_sums(gradients[2][block], low + i, adjoint * (target - v))
 
 
 @inlined
 def _backward_edges(
-    lanes: Lanes, sweep: Sweep, room: Room, span: Span, penalty: int, tape: np.ndarray
+    lanes: Lanes, sweep: Sweep, job: Job, room: Room, span: Span, penalty: int, tape: np.ndarray
 ) -> None:
-    (e, last, base, offset, started), hot, ends = span, room[1], sweep[0]
-    dual = shifted(room[3], -base * width_of(lanes))
-    exists = full_like(load(lanes, hot, 0), 1.0 * started) > 0
+    (e, last, _, offset, _), hot, ends = span, room[1], sweep[0]
+    dual, exists, lead = _duals(lanes, job, room, span)
     while e < last:
         prefetch(lanes, dual, e + _LOOKAHEAD)
         i, j = _ends(lanes, ends, hot, e)
         difference, w = load(lanes, j, 0) - load(lanes, i, 0), broadcast(lanes, sweep[3], e)
-        y = multiply_add(w, difference, where(exists, load(lanes, dual, e), 0))
+        later = where(exists, load(lanes, dual, e), 0)
+        y = multiply_add(w, difference, later)
         p = pull_back(penalty, lanes, (tape, hot), offset + e, y, full_like(y, SHRINK))
         store(dual, e, p)
-        store(i, 1, load(lanes, i, 1) + p)
-        store(j, 1, load(lanes, j, 1) - p)
+        change = multiply_add(later, -0.5, p * lead)
+        store(i, 1, load(lanes, i, 1) + change)
+        store(j, 1, load(lanes, j, 1) - change)
         e += 1
 
 
@@ -287,29 +293,24 @@ def _backward_edges(
 def _backpropagate(
     lanes: Lanes, sweep: Sweep, plan: Plan, job: Job, room: Room, k: int, tape: np.ndarray
 ) -> None:
-    """The pass for x_k. `cold` has the carry, the targets' adjoint and the seeds."""
+    """The pass for x_k."""
     (_, ready, _, _, gammas, betas), (_, hot, cold, _, adjoints) = sweep, room
     (num_iters, penalty, _, average), low, high = plan, job[0], job[1]
-    zero, offset = full_like(load(lanes, hot, 0), 0), _tape_offset(sweep, plan, job, k)
+    offset = _tape_offset(sweep, plan, job, k)
     share = 1 / num_iters if average else 1.0 * (k == num_iters)
     for chunk in range(low, high, _CHUNK):
         stop = min(chunk + _CHUNK, high)
         last = entry(ready, stop) if k < num_iters else 0
-        span = (entry(ready, chunk), last, job[2], offset, k < num_iters - 1)
+        span = (entry(ready, chunk), last, k, offset, k < num_iters - 1)
         if penalty == L1:
-            _backward_edges(lanes, sweep, room, span, L1, tape)
+            _backward_edges(lanes, sweep, job, room, span, L1, tape)
         else:
-            _backward_edges(lanes, sweep, room, span, SQUARED, tape)
-        for i in range(chunk - low, stop - low):
-            total, carry = load(lanes, hot, 2 * i + 1), load(lanes, cold, 3 * i)
-            if k == 0:
-                store(cold, 3 * i, multiply_add(total, 0.5, carry))
-                continue
-            seed, beta = load(lanes, cold, 3 * i + 2), broadcast(lanes, betas, low + i)
-            adjoint, passed, carry = retreat(seed, share, carry, total, beta)
+            _backward_edges(lanes, sweep, job, room, span, SQUARED, tape)
+        for i in range(chunk - low, stop - low if k else 0):
+            seed, beta = load(lanes, cold, 2 * i + 1), broadcast(lanes, betas, low + i)
+            adjoint, passed = retreat(seed, share, load(lanes, hot, 2 * i + 1), beta)
             if len(adjoints):
                 store(adjoints, (k - 1) * (high - low) + i, adjoint)
-            store(cold, 3 * i, carry)
-            store(cold, 3 * i + 1, multiply_add(beta, adjoint, load(lanes, cold, 3 * i + 1)))
+            store(cold, 2 * i, multiply_add(beta, adjoint, load(lanes, cold, 2 * i)))
             store(hot, 2 * i, broadcast(lanes, gammas, low + i) * passed)
-            store(hot, 2 * i + 1, zero)
+            store(hot, 2 * i + 1, passed)

@@ -33,7 +33,7 @@ def suits(edges: Edges, channels: int, penalty: str) -> bool:
     _, nodes, most = edges.derived(ranges_of)
     busy = min(-(-channels // LANES) * edges.count / most, available())
     fast = edges.count < _SMALL or _LEAD * busy >= available()
-    return fast and busy * (5 * nodes + most) <= _MOST_ROOM
+    return fast and busy * (4 * nodes + most) <= _MOST_ROOM
 
 
 class Swept:
@@ -66,7 +66,7 @@ class Swept:
         bounds, nodes, edges = self.ranges
         jobs = (len(bounds) - 1) * self.blocks
         count = -(-jobs // max(jobs // available(), 1))
-        hot, cold, duals = 2 * nodes, 5 * nodes, 5 * nodes + edges + (nodes + edges) % 2
+        hot, cold, duals = 2 * nodes, 4 * nodes, 4 * nodes + edges + edges % 2
         shape = (count, duals + iterates * (nodes + nodes % 2), self.lanes.width)
         needed = besides + self.targets.nbytes + math.prod(shape) * self.dtype.itemsize
         require_tape(needed, self.num_iters, self.num_edges, self.targets.shape[1])

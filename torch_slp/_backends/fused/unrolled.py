@@ -81,14 +81,14 @@ class Unrolled:
 
     def _iterate(self, block: _Block, dual: np.ndarray, *mode: object) -> np.ndarray:
         layout, targets = block.layout, block.pack(self.targets)
-        nodes = aligned_zeros((4, *targets.shape), self.dtype)
-        x, mean, ahead = nodes[0], nodes[1], nodes[2:]
+        nodes = aligned_zeros((3, *targets.shape), self.dtype)
+        mean, x = nodes[0], nodes[1:]
         if self.from_targets:
-            x[:] = ahead[0] = targets
-        arrays = ((layout.structure, (*block.coefficients, targets), (x, mean, dual)), ahead)
+            x[0] = targets
+        arrays = ((layout.structure, (*block.coefficients, targets), (mean[:0], mean, dual)), x)
         for done, count in batches(layout, block.lanes.size, self.num_iters):
             run(iterate, layout.chunks, count, block.lanes, *arrays, self.penalty, done, *mode)
-        return mean if self.average else x
+        return mean if self.average else x[self.num_iters % 2]
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
         """The output, and the tape for `backward` if it is to be recorded."""

@@ -1,4 +1,11 @@
-"""Algorithm 1 and its adjoint, an iteration a launch. `fused/paper_kernels.py` derives both."""
+"""Algorithm 1 and its adjoint, an iteration a launch, as in `fused/paper_kernels.py`.
+
+Here every mode keeps y and the point ahead a, so the pass for the adjoint of x_k is
+
+    p̂ = pull_back(p̂ − w (uᵢ − uⱼ))        â = Σⱼ p̂ / 2
+    x̂ = seed + carry + 2â                 x̂₀ = carry + â
+    t̂ += β x̂        u = γ (1 − β) x̂        carry = (1 − β) x̂ − â
+"""
 
 import triton
 import triton.language as tl
