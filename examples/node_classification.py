@@ -9,7 +9,7 @@ from tqdm import trange
 
 from torch_slp.models import SLPNet
 
-SETTING = {"num_iters": 10, "lam": 100.0, "jump": 1.5}
+SETTING = {"lam": 12.0, "penalty": "l2", "jump": 1.7, "skip": 0.03}
 
 
 def train(
@@ -17,7 +17,9 @@ def train(
 ) -> tuple[float, float]:
     """The best validation accuracy, and the test accuracy at that epoch."""
     x = data.x.to_sparse_csr().clone()
-    x.values().div_((x @ x.values().new_ones(x.size(1))).repeat_interleave(x.crow_indices().diff()))
+    # Rows that add up to 1 would be too short to learn from where they are dense, as on Photo.
+    lengths = ((x * x) @ x.values().new_ones(x.size(1))).sqrt()
+    x.values().div_(2 * lengths.repeat_interleave(x.crow_indices().diff()))
     gate = {name: p for name, p in model.named_parameters() if name.startswith("gate")}
     rest = [p for name, p in model.named_parameters() if name not in gate]
     groups = [{"params": rest, "weight_decay": 5e-4}, {"params": list(gate.values())}]
