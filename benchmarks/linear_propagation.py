@@ -68,12 +68,13 @@ def main() -> None:
     for size in SIZES:
         calls = steps(size, device)
         pyg = seconds(calls.pop("PyG"), 0.3)
-        times = np.median([[seconds(call, 0.1) for call in calls.values()] for _ in range(3)], 0)
+        times = np.median([[seconds(call, 0.1) for call in calls.values()] for _ in range(15)], 0)
         raw, prepared, careful = (1e3 * float(t) for t in (*times[:2], times[2:].min()))
         name = "{:,} nodes, {:,} edges, C = {}".format(*size)
         rows.append([name, raw, prepared, careful, 1e3 * pyg, raw / careful])
     print_table(["ms", "raw", "prepared", "careful APPNP", "PyG's APPNP", "raw / careful"], rows)
-    print(f"geometric mean: {gmean([row[-1] for row in rows]):.2f}")
+    wide = [row[-1] for row, size in zip(rows, SIZES, strict=True) if size[2] > 16]
+    print(f"geometric mean: {gmean([row[-1] for row in rows]):.2f}, and {gmean(wide):.2f} if wide")
 
 
 if __name__ == "__main__":

@@ -187,6 +187,18 @@ def test_function_transforms(graph):
         assert_close(torch.autograd.forward_ad.unpack_dual(out).tangent, jacobians[1] @ WEIGHTS)
 
 
+def test_batched_seeds():
+    x, seeds = X.clone().requires_grad_(), torch.randn(4, *X.shape, dtype=X.dtype)
+    out = SLPLayer(6, 2.0)(x, GRAPH)
+
+    def gradient(seed, **options):
+        return torch.autograd.grad(out, x, seed, retain_graph=True, **options)[0]
+
+    expected = torch.stack([gradient(seed) for seed in seeds])
+    assert_close(gradient(seeds, is_grads_batched=True), expected)
+    assert_close(vmap(gradient)(seeds), expected)
+
+
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_meta_tensors(penalty):
     """They skip the checks of values. `device_cases.py` counts the reads of those."""

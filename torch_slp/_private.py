@@ -33,6 +33,11 @@ def intercepted() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
+def has_storage(value: Tensor) -> bool:
+    """False for the wrappers of `vmap`, also of the older one behind `is_grads_batched`."""
+    return torch._C._has_storage(value)
+
+
 def unwrapped(value: Tensor) -> Tensor:
     """The tensor inside torch.func's wrappers, with the dimensions of `vmap` last."""
     functorch = torch._C._functorch

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._arguments import ordinary
 from .._graph.edges import Edges, degrees
 from .._penalties import PENALTIES
+from .._private import has_storage
 from .fused import swept
 from .fused.unrolled import Unrolled
 from .iteration import Iteration, learns
@@ -101,15 +102,15 @@ def _forward(*args: Any) -> tuple[Tensor, ...]:
     return _launcher(args[:9], *args[10:]).forward(record=args[9])
 
 
-torch.library.impl("torch_slp::unroll", "default", _forward)
-
-
-@torch.library.impl("torch_slp::unroll_backward", "default")
 def _backward(seed: Tensor, tape: Tensor, coefficients: bool, *args: Any) -> tuple[Tensor, ...]:
     launcher = _launcher(args[:9], *args[9:])
     if len(tape) != launcher.tape_size:
         tape = launcher.forward(record=True)[1]
     return launcher.backward(seed, tape, coefficients)
+
+
+torch.library.impl("torch_slp::unroll", "default", _forward)
+torch.library.impl("torch_slp::unroll_backward", "default", _backward)
 
 
 @torch.library.register_fake("torch_slp::unroll")
@@ -144,9 +145,9 @@ def _differentiate(ctx: Any, seed: Tensor | None, _: Tensor | None) -> tuple[Ten
     elif torch.is_grad_enabled():  # A graph of the backward pass is wanted; only torch has one.
         gradients = _differentiate_in_torch(seed, tensors, needed, ctx.iteration)
     else:
-        gradients = torch.ops.torch_slp.unroll_backward(
-            seed, tape, any(needed[1:]), *tensors, *ctx.iteration, ctx.triton
-        )
+        direct = ordinary(seed, tape) and has_storage(seed)
+        run = _backward if direct else torch.ops.torch_slp.unroll_backward
+        gradients = run(seed, tape, any(needed[1:]), *tensors, *ctx.iteration, ctx.triton)
     return *(g if need else None for g, need in zip(gradients, needed, strict=True)), *[None] * 7
 
 

@@ -52,8 +52,9 @@ class HalfEdges:
             else:
                 nodes = np.flatnonzero(roles == role)
             if len(nodes):
-                window = np.arange(len(nodes), dtype=np.int64) // _WINDOW
-                nodes = nodes[np.argsort((window << 32) - counts[nodes], kind="stable")]
+                window, most = np.arange(len(nodes), dtype=np.int64) // _WINDOW, int(counts.max())
+                key = window * (most + 1) + (most - counts[nodes])  # 16 bits get a radix sort.
+                nodes = nodes[np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")]
             self.row[nodes] = np.arange(len(nodes), dtype=np.int32) + ends[-1] * rows
             lengths.append(counts[nodes[::rows]])
             ends.append(ends[-1] + len(lengths[-1]))

@@ -23,7 +23,7 @@ _SHAPES = Lanes(LANES // 2, 1), Lanes(LANES, 1)
 _SMALL = 20_000  # edges. Below this, one thread's sweeps beat building a layout for all.
 _LEAD = 1.5  # threads on half-edges that are as fast as one that sweeps
 _MOST_ROOM = 2**24  # vectors for all threads together, 1 GB in float32
-_WORK_PER_CALL = 2**18  # vectors, a few milliseconds
+_WORK_PER_CALL = 2**17  # vectors, about a millisecond
 
 
 def suits(edges: Edges, channels: int, penalty: str) -> bool:
