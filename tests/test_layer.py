@@ -89,7 +89,7 @@ def test_sweeps_give_the_bits_of_half_edges(kind, channels, options, monkeypatch
     expected = results(False, False)
     assert all(map(torch.equal, results(True, True), expected))
     torch.set_num_threads(3)
-    monkeypatch.setattr(swept, "_WORK_PER_CALL", 5000)
+    monkeypatch.setattr(swept, "_MOST_TURN", 5000)
     for sweeps in ((True, True), (True, False), (False, True)):
         assert all(map(torch.equal, results(*sweeps), expected))
 

@@ -23,7 +23,7 @@ _SHAPES = Lanes(LANES // 2, 1), Lanes(LANES, 1)
 _SMALL = 20_000  # edges. Below this, one thread's sweeps beat building a layout for all.
 _LEAD = 1.5  # threads on half-edges that are as fast as one that sweeps
 _MOST_ROOM = 2**24  # vectors for all threads together, 1 GB in float32
-_WORK_PER_CALL = 2**17  # vectors, about a millisecond
+_LEAST_TURN, _MOST_TURN = 2**17, 2**23  # vectors, about a millisecond and a tenth of a second
 
 
 def suits(edges: Edges, channels: int, penalty: str) -> bool:
@@ -78,9 +78,15 @@ class Swept:
     def _run(
         self, kernel: Callable[..., bool], rooms: list[kernels.Room], *args: object
     ) -> np.ndarray:
-        """The threads take turns in the rooms, until no job is left."""
+        """The threads take turns in the rooms, until no job is left.
+
+        A room must reach the cache anew for each turn, so a job is cut into no more turns than it
+        takes to keep all threads busy.
+        """
         out = aligned_zeros(self.targets.shape, self.dtype, clear=False)
-        queue, free = (np.zeros(1, np.int64), self.blocks, _WORK_PER_CALL), deque(rooms)
+        job = self.num_iters * (self.ranges.most_nodes + self.ranges.most_edges)
+        turn = min(max(job // available(), _LEAST_TURN), _MOST_TURN)
+        queue, free = (np.zeros(1, np.int64), self.blocks, turn), deque(rooms)
 
         def work(_: int) -> None:
             with suppress(IndexError):
