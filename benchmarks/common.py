@@ -1,6 +1,7 @@
 """What the benchmarks share: graphs, timing, memory and tables."""
 
 import argparse
+import ctypes
 import platform
 import re
 import subprocess
@@ -76,6 +77,7 @@ def memory(field: str) -> int:
 
 def peak_bytes(function: Callable[[], Any]) -> int:
     """How far the resident memory rises during a call."""
+    ctypes.CDLL(None).malloc_trim(0)  # Or the call could reuse freed memory without a rise.
     Path("/proc/self/clear_refs").write_text("5")
     before = memory("VmRSS")
     function()
