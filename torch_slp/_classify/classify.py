@@ -125,7 +125,7 @@ def _choose(
 ) -> tuple[np.ndarray, str, bool]:
     """The scores, the words for them, and whether thin cuts enclose their classes."""
     if setting.num_classes == 1 or (setting.given == setting.reachable).all():
-        return normalised(setting.allowed.astype(np.float32)), "nothing was left to choose", True
+        return normalised(setting.allowed.astype(np.float32)), "the only possible classes", True
 
     def refined(logits: np.ndarray, source: str) -> tuple[np.ndarray, str, Cut]:
         scores, used = refine(setting, logits, lam, penalty, shares)
