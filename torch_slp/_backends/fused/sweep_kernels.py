@@ -185,6 +185,17 @@ def _ends(lanes: Lanes, ends: np.ndarray, hot: np.ndarray, e: int) -> tuple[np.n
 
 
 @inlined
+def _look_ahead(
+    lanes: Lanes, ends: np.ndarray, job: Job, hot: np.ndarray, dual: np.ndarray, e: int
+) -> None:
+    """Ask for a later edge's dual and greater end. The lesser ends ascend, and need no help."""
+    prefetch(lanes, dual, e + _LOOKAHEAD)
+    _, j = _ends(lanes, ends, hot, min(e + _LOOKAHEAD // 2, job[3] - 1))
+    prefetch(lanes, j, 0)
+    prefetch(lanes, j, 1)
+
+
+@inlined
 def _duals(lanes: Lanes, job: Job, room: Room, span: Span) -> tuple[np.ndarray, Vector, Vector]:
     """The duals by position, the lanes in which they exist yet, and the factor of d in p."""
     like = load(lanes, room[1], 0)
@@ -206,7 +217,7 @@ def _forward_edges(
     (e, last, k, offset, _), hot, ends = span, room[1], sweep[0]
     dual, exists, lead = _duals(lanes, job, room, span)
     while e < last:
-        prefetch(lanes, dual, e + _LOOKAHEAD)
+        _look_ahead(lanes, ends, job, hot, dual, e)
         i, j = _ends(lanes, ends, hot, e)
         difference = load(lanes, i, 0) - load(lanes, j, 0)
         p = multiply_add(difference, lead, where(exists, load(lanes, dual, e), 0))
@@ -276,7 +287,7 @@ def _backward_edges(
     (e, last, _, offset, _), hot, ends = span, room[1], sweep[0]
     dual, exists, lead = _duals(lanes, job, room, span)
     while e < last:
-        prefetch(lanes, dual, e + _LOOKAHEAD)
+        _look_ahead(lanes, ends, job, hot, dual, e)
         i, j = _ends(lanes, ends, hot, e)
         difference, w = load(lanes, j, 0) - load(lanes, i, 0), broadcast(lanes, sweep[3], e)
         later = where(exists, load(lanes, dual, e), 0)
