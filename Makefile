@@ -4,13 +4,18 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench-setup gpu
+PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+
+.PHONY: demo test test-oldest lint docs bench-setup gpu
 
 demo: .venv/installed-sklearn
 	$(BIN)/python examples/demo.py
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python $(PYTEST)
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python $(PYTEST)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -24,7 +29,7 @@ docs: .venv/installed-dev
 gpu:
 	$(PYTHON) -c "import torch; assert torch.cuda.is_available(), 'torch finds no GPU'"
 	$(PYTHON) -m pip install --quiet --editable ".[dev]"
-	$(PYTHON) -m pytest tests/test_triton.py tests/test_pytorch.py -k "triton or cuda"
+	$(PYTHON) -m pytest tests/backends/test_triton.py tests/layers -k "triton or cuda"
 	$(PYTHON) benchmarks/linear_propagation.py --device cuda
 
 bench-setup: .venv/installed-bench
@@ -34,4 +39,11 @@ $(BIN)/python:
 
 .venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
+	touch $@
+
+# These versions need Python 3.10 to 3.12. On Linux, PyPI's torch is a CUDA build of several GB.
+.venv-oldest/installed: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --no-compile \
+		--constraint constraints-oldest.txt --editable ".[test]"
 	touch $@
