@@ -23,7 +23,7 @@ from torch_geometric.data import Data
 from torch_geometric.nn import APPNP
 from torch_geometric.utils import to_undirected
 
-from torch_slp._sparse_linear import sparse_linear
+from torch_slp._layers.sparse_linear import sparse_linear
 from torch_slp.models import SLPNet
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))

@@ -17,7 +17,7 @@ from common import peak_bytes, print_machine, print_table
 
 import torch_slp
 from torch_slp._solver.footprint import solver_bytes
-from torch_slp._solver.methods.restarted import Restarted
+from torch_slp._solver.methods.primal_dual.restarted import Restarted
 
 ITERATIONS = 100
 

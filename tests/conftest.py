@@ -6,8 +6,8 @@ import matplotlib
 import pytest
 import torch
 
-from torch_slp import _compile
 from torch_slp._cli.main import main
+from torch_slp._runtime import compile as compiling
 
 matplotlib.use("Agg")
 if not torch.cuda.is_available():
@@ -19,7 +19,7 @@ TRITON = pytest.param(
         torch.cuda.is_available() or not importlib.util.find_spec("triton"), reason="no interpreter"
     ),
 )
-_compile.TINY = 0  # Small tests are there to check the compiled kernels.
+compiling.TINY = 0  # Small tests are there to check the compiled kernels.
 
 
 @pytest.fixture(params=["fused", "torch"])

@@ -3,7 +3,11 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__version__ = "0.1.0"
+from ._old_names import install as _install_old_names
+
+_install_old_names()
+
+__version__ = "0.2.0"
 __all__ = [
     "Classification",
     "Graph",
@@ -15,23 +19,23 @@ __all__ = [
 ]
 
 if _TYPE_CHECKING:
+    from ._api.graph import Graph
+    from ._api.solution import Solution
+    from ._api.solve import solve
+    from ._api.variation import total_variation
     from ._classify.classify import classify
     from ._classify.result import Classification
-    from ._graph.graph import Graph
-    from ._layer import SLPLayer
-    from ._solver.solution import Solution
-    from ._solver.solve import solve
-    from ._variation import total_variation
+    from ._layers.layer import SLPLayer
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
     "Classification": "._classify.result",
-    "Graph": "._graph.graph",
-    "SLPLayer": "._layer",
-    "Solution": "._solver.solution",
+    "Graph": "._api.graph",
+    "SLPLayer": "._layers.layer",
+    "Solution": "._api.solution",
     "classify": "._classify.classify",
-    "solve": "._solver.solve",
-    "total_variation": "._variation",
+    "solve": "._api.solve",
+    "total_variation": "._api.variation",
 }
 _SUBMODULES = ("distributed", "models", "plot", "reference", "sklearn", "theory", "transforms")
 

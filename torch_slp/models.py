@@ -8,12 +8,13 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
-from ._arguments import Array, describe, non_negative, whole_number
-from ._graph.graph import as_prepared, as_public
+from ._api.graph import as_prepared, as_public
 from ._graph.prepared import Prepared, SortCache, degree
-from ._layer import MaskedGraph, SLPLayer
-from ._private import explainer_mask
-from ._sparse_linear import sparse_linear
+from ._inputs.arguments import Array, describe, non_negative, whole_number
+from ._layers.layer import MaskedGraph, SLPLayer
+from ._layers.sparse_linear import sparse_linear
+from ._runtime.private import explainer_mask
+from ._runtime.stored import opened, stamped
 
 __all__ = ["SLPNet"]
 
@@ -78,7 +79,10 @@ class SLPNet(torch.nn.Module):
                 raise ValueError(f"expected {name} between 0 and 1, got {share}")
         if non_negative(lam, "lam") == 0 or non_negative(jump, "jump") == 0:
             raise ValueError(f"expected lam > 0 and jump > 0, got {lam} and {jump}")
-        self.jump, self.skip, self.dropout, self.cached = jump, skip, dropout, cached
+        self.jump = jump
+        self.skip = skip
+        self.dropout = dropout
+        self.cached = cached
         lazy = whole_number(in_channels, "in_channels", -1) == -1
         self.lin1 = (
             torch.nn.LazyLinear(hidden_channels)
@@ -88,13 +92,25 @@ class SLPNet(torch.nn.Module):
         self.lin2 = torch.nn.Linear(hidden_channels, out_channels)
         options: dict[str, Any] = {"penalty": penalty, "normalize": True, "backend": backend}
         self.deep = SLPLayer(num_iters, lam, validate=validate, **options)
-        self.shallow = SLPLayer(
-            math.ceil(2 * num_iters / 5), lam, validate=False, **options
-        )  # same input
-        self.gate = _SimilarityGate(cached) if learn_edge_weights else None
+        # It gets the input that the deep layer has checked.
+        self.shallow = SLPLayer(math.ceil(2 * num_iters / 5), lam, validate=False, **options)
+        self.gate = SimilarityGate(cached) if learn_edge_weights else None
+        self._derive()
+
+    def _derive(self) -> None:
         self._cache = SortCache()
         # `to_hetero` copies modules for each type of node, and message passing for each relation.
-        self.drop, self.relation = torch.nn.Dropout(dropout), _Relation(self.deep, self.shallow)
+        self.drop = torch.nn.Dropout(self.dropout).train(self.training)
+        self.relation = _Relation(self.deep, self.shallow).train(self.training)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: v for name, v in super().__getstate__().items() if name != "_cache"}
+        modules = {name: m for name, m in self._modules.items() if name not in ("drop", "relation")}
+        return stamped(state | {"_modules": modules})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(opened(state)[0])
+        self._derive()
 
     def reset_parameters(self) -> None:
         """Draw new weights, and empty the caches."""
@@ -162,7 +178,7 @@ class _Relation(MessagePassing):
         return torch.lerp(smooth.to(h.dtype), h, skip)
 
 
-class _SimilarityGate(torch.nn.Module):
+class SimilarityGate(torch.nn.Module):
     """sigmoid(slope · cos(xᵢ, xⱼ) + bias) on each edge."""
 
     def __init__(self, cached: bool) -> None:
@@ -204,3 +220,6 @@ def _cosine(x: Tensor, pairs: Tensor) -> Tensor:
     unit = F.normalize(x if x.layout == torch.strided else x.to_dense(), dim=1)
     blocks = pairs.long().split(max(_BLOCK // x.size(1), 1), dim=1)
     return torch.cat([(unit[block[0]] * unit[block[1]]).sum(1) for block in blocks])
+
+
+_SimilarityGate = SimilarityGate  # its name in the pickles of the first two releases

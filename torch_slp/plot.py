@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from ._arguments import Array, as_numpy, describe
+from ._api.solution import Solution
 from ._classify.result import Classification
 from ._graph.drawing import layout
-from ._solver.solution import Solution
+from ._inputs.arguments import Array, as_numpy, describe
 
 __all__ = ["convergence", "solution"]
 

@@ -1,9 +1,12 @@
 """Semi-supervised estimators for scikit-learn. Needs the extra ``sklearn``."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+
+from ._runtime.stored import opened, stamped
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -15,12 +18,13 @@ from sklearn.utils import Tags, check_array, check_consistent_length, column_or_
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
-from ._arguments import Array, one_of, warn, whole_number
+from ._api.graph import Graph
+from ._api.solve import solve
 from ._classify.classify import classify, read_proportions
-from ._gaps import Entries, read_entries, warn_wrapped
 from ._graph.builders import affinity, distinct_rows, neighbour_graph
-from ._graph.graph import Graph
-from ._solver.solve import solve
+from ._inputs.arguments import Array, one_of, whole_number
+from ._inputs.missing import Entries, read_entries, warn_wrapped
+from ._runtime.messages import warn
 
 __all__ = ["SLPClassifier", "SLPRegressor"]
 
@@ -38,6 +42,23 @@ class _GraphEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.pairwise = tags.input_tags.positive_only = self.kernel == "precomputed"
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The search tree is left out: its pickle suits only one version of scikit-learn."""
+        state = dict(vars(self))
+        state.pop("_index", None)
+        return stamped(state)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        state, form = opened(stored)
+        state.pop("_sklearn_version", None)
+        if not form and "_index" in state:
+            state["_points"] = state.pop("_index")._fit_X
+        self.__dict__.update(state)
+
+    @cached_property
+    def _index(self) -> NearestNeighbors:
+        return NearestNeighbors().fit(self._points)
 
     def _validate(self, X: Array, reset: bool) -> Any:
         X = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32])
@@ -61,7 +82,8 @@ class _GraphEstimator(BaseEstimator):
         self._centre = None if scipy.sparse.issparse(X) else np.median(distinct, 0).astype(float)
         self._scale = 1.0
         self._scale = float(abs(self._standardise(distinct)).max()) or 1.0
-        self._index = NearestNeighbors().fit(self._standardise(distinct))
+        self._points = self._standardise(distinct)
+        self.__dict__.pop("_index", None)
 
         def search(count: int) -> tuple[np.ndarray, np.ndarray]:
             return self._index.kneighbors(n_neighbors=count)
@@ -104,9 +126,9 @@ def _read_classes(y: Array) -> tuple[np.ndarray, np.ndarray]:
     """`y` as a vector, and which of its rows are labelled."""
     if y is None:
         raise ValueError("SLPClassifier requires y to be passed, but the target y is None")
-    values, gaps, names, _ = _entries(y)
+    values, missing, names, *_ = _entries(y)
     values = column_or_1d(values, warn=True)
-    known = (values == values) & (values != -1) & (True if gaps is None else ~gaps.ravel())
+    known = (values == values) & (values != -1) & (True if missing is None else ~missing.ravel())
     if names is None:
         warn_wrapped(values[known])
         return values, known
@@ -115,7 +137,7 @@ def _read_classes(y: Array) -> tuple[np.ndarray, np.ndarray]:
 
 def _entries(y: Array) -> Entries:
     try:
-        return read_entries(y)
+        return read_entries(list(y) if isinstance(y, tuple) else y)
     except TypeError as error:  # scikit-learn's convention is a ValueError
         raise ValueError(f"Unknown label type: {error}") from None
 
@@ -163,6 +185,9 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         self.lam = lam
         self.proportions = proportions
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(({"description_": ""} if "transduction_" in stored else {}) | stored)
+
     def fit(self, X: Array, y: Array) -> "SLPClassifier":
         """Spread the labels over all rows of ``X``."""
         _warn_misaligned(X, y)
@@ -206,9 +231,9 @@ def _read_values(y: Array) -> np.ndarray:
     if y is None:
         raise ValueError("SLPRegressor requires y to be passed, but the target y is None")
     options = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "input_name": "y"}
-    values, gaps, names, _ = _entries(y)
+    values, missing, names, *_ = _entries(y)
     values = values if names is None else names[values]  # Text that holds numbers will do.
-    values = values if gaps is None else np.where(gaps, np.nan, values.astype(np.float64))
+    values = values if missing is None else np.where(missing, np.nan, values.astype(np.float64))
     return check_array(values, dtype=np.float64, **options)
 
 
@@ -261,6 +286,11 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         self.tol = tol
         self.max_iter = max_iter
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        super().__setstate__(
+            ({"lam_": stored["lam"]} if "transduction_" in stored else {}) | stored
+        )
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -274,7 +304,9 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         options = {name: getattr(self, name) for name in ("lam", "penalty", "tol", "max_iter")}
         result = solve(y, self._build_graph(X), **options)
         self.transduction_, self.reachable_ = result.x.numpy(), result.reachable.numpy()
-        self.lam_, self.gap_, self.n_iter_ = result.lam, result.gap, result.num_iters
+        self.lam_ = result.lam
+        self.gap_ = result.gap
+        self.n_iter_ = result.num_iters
         if self.penalty != "squared":
             _warn_flat(y, self.transduction_, self.reachable_)
         return self

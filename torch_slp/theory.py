@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._arguments import Array, as_numpy, describe, non_negative, whole_number
-from ._graph.graph import Graph
-from ._solver.labels import one_hot, present_classes, read_labels
+from ._api.graph import Graph
+from ._inputs.arguments import Array, as_numpy, describe, non_negative, whole_number
+from ._inputs.labels import one_hot, present_classes, read_labels
+from ._inputs.missing import read_entries
 
 __all__ = ["ChainExample", "chain_example", "guaranteed_iterations", "theorem1_bound"]
 
@@ -50,12 +51,12 @@ def guaranteed_iterations(
     """
     if non_negative(accuracy, "accuracy") == 0:
         raise ValueError("expected accuracy > 0, got 0")
-    labels = read_labels(y, mask, None)
+    labels = read_labels(read_entries(y), mask, node_weight=None)
     if not labels.observed.any():
         raise ValueError("expected at least one labelled node, got none")
     values = labels.values
     if labels.kind == "classes":
-        values = one_hot(labels, present_classes(labels), np.dtype(np.float64), 0)
+        values = one_hot(labels, present_classes(labels), np.dtype(np.float64))
     squares = np.where(labels.observed, values, 0).astype(np.float64) ** 2
     squares = np.where(labels.observed, squares, squares.max(axis=0))
     (i, j), weight = _edges(edge_index, edge_weight, len(values))

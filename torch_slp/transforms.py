@@ -6,9 +6,11 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from ._arguments import describe, warn, whole_number
 from ._classify.classify import classify
 from ._classify.result import Classification
+from ._inputs.arguments import describe, whole_number
+from ._runtime.messages import warn
+from ._runtime.stored import opened, stamped
 
 __all__ = ["PropagateLabels"]
 
@@ -39,11 +41,20 @@ class PropagateLabels(BaseTransform):
     ) -> None:
         if not isinstance(mask, str):
             raise TypeError(f"expected mask to be an attribute's name, got {describe(mask)}")
-        self.mask, self.labels, self.scores, self.options = mask, labels, scores, options
+        self.mask = mask
+        self.labels = labels
+        self.scores = scores
+        self.options = options
         self.num_classes = (
             None if num_classes is None else whole_number(num_classes, "num_classes", 1)
         )
         self._last_classes: list[int] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stamped(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"num_classes": None, "_last_classes": None} | opened(state)[0])
 
     def forward(self, data: Data) -> Data:
         if not isinstance(data, Data):

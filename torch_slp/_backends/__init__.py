@@ -1,1 +1,1 @@
-"""The iteration: message passing in torch, and fused CPU kernels."""
+"""The paper's primal-dual iteration: in torch, fused on the CPU, and in Triton."""

@@ -6,8 +6,9 @@ import os
 
 import torch
 
-from .._arguments import one_of, warn
-from .._compile import JIT
+from .._inputs.arguments import one_of
+from .._runtime.compile import JIT
+from .._runtime.messages import warn
 
 BACKENDS = ("auto", "torch", "fused", "triton")
 _failed: set[torch.device] = set()
@@ -45,11 +46,6 @@ def resolve(backend: str, device: torch.device, dtype: torch.dtype, channels: in
     return "triton" if device.type == "cuda" and triton_works(device, dtype, channels) else "torch"
 
 
-def triton_width(channels: int) -> int:
-    """A number of channels that takes the same variant of the Triton kernels as `channels`."""
-    return 1 if channels == 1 else 11 if channels <= 16 else 35
-
-
 def _interprets() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
@@ -63,7 +59,7 @@ def triton_works(device: torch.device, dtype: torch.dtype, channels: int) -> boo
     """Try the variant of the kernels that a call would use. After one failure, none is used."""
     if device not in _failed:
         try:
-            from .gpu.trial import compare_with_torch
+            from .trial import compare_with_torch
 
             compare_with_torch(device, dtype, channels)
         except Exception as error:

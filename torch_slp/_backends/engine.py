@@ -1,8 +1,6 @@
 """What the solver asks of a backend.
 
-In the units used here the problem is
-
-    minimise  Σ_observed (xᵢ − tᵢ)² / (2sᵢ) + R(x)        s = lam / (2c), and s = 0 is a hard target
+`_problem/scaled.py` states the problem and its bound.
 
 The restarted method applies one primal-dual step T with a primal weight ω for each channel,
 
@@ -13,71 +11,25 @@ and then z ← z₀ + k/(k+1) · (2T(z) − z − z₀), where z₀ is the ancho
 takes the dual half of one step and the primal half of the next, which makes it one pass. Between
 iterations `x` holds x⁺, `ahead` holds 2x⁺ − x and `dual` holds y; y⁺ is computed when needed. At
 age 0 an iteration returns to the anchor.
-
-Some minimiser lies in the box [lo, hi] of the targets, so with g = Dᵀy each feasible y proves
-
-    optimum ≥ Σᵢ min over x in [lo, hi] of ((x − tᵢ)² / (2sᵢ) + gᵢ(x − lo)) − R*(y)
-
-Subtracting lo changes nothing, as g sums to zero on each component, but it avoids cancellation.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .._graph.edges import Edges, degrees
-from .peers import Peers
+from .._problem.penalties import Penalty
+from .._problem.scaled import Scaled
 
-STEP = 0.998
+STEP = 0.998  # The iteration converges for any share below 1 of the longest step.
 
-
-@dataclass(frozen=True)
-class Problem:
-    """A problem on the host, in the working dtype unless noted."""
-
-    edges: Edges
-    weight: np.ndarray | None  # [E], in the dtype that the user gave; None for all ones
-    targets: np.ndarray  # [N, C], NaN where unobserved
-    softness: np.ndarray  # [N], or [1] if all are equal; float64
-    component: np.ndarray  # [N]
-    low: np.ndarray  # [components, C]
-    high: np.ndarray
-    span: float  # the greatest high − low, over all ranks and the channels of the whole task
-    penalty: str
-    device: torch.device
-    peers: Peers
-
-    def select(self, channels: np.ndarray) -> "Problem":
-        """The problem of some channels, given in rising order."""
-        if len(channels) == self.targets.shape[1]:
-            return self
-        tables = {name: getattr(self, name)[:, channels] for name in ("targets", "low", "high")}
-        return replace(self, **tables)
-
-    def degree(self) -> np.ndarray:
-        return degrees(self.edges.pairs.numpy(), self.weight, self.edges.num_nodes)
-
-    @cached_property
-    def inverse_degree(self) -> np.ndarray:
-        """1/d, or 0 if isolated, kept so small that no step overflows. A shorter step is safe."""
-        degree, dtype = self.degree(), self.targets.dtype
-        least = 1e7 * max(self.span, 1) / float(np.finfo(dtype).max)
-        return ((degree > 0) / np.maximum(degree, least)).astype(dtype)
-
-    def by_node(self, table: np.ndarray) -> np.ndarray:
-        """A table of components as something that broadcasts over the nodes."""
-        return table if len(table) == 1 else table.take(self.component, axis=0)
-
-    def paper_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """γ and β of Algorithm 1 for observed nodes."""
-        gamma = self.inverse_degree / 2
-        soft = (gamma > 0) & (self.softness > 0)
-        beta = np.divide(gamma, gamma + self.softness, out=np.ones(len(gamma)), where=soft)
-        return gamma, beta.astype(gamma.dtype)
+Field = Literal["x", "ahead", "anchor", "dual", "dual_anchor", "best_dual"]
+NODE_FIELDS: tuple[Field, ...] = ("x", "ahead", "anchor")
+EDGE_FIELDS: tuple[Field, ...] = ("dual", "dual_anchor", "best_dual")
+_Array = TypeVar("_Array")
+_Other = TypeVar("_Other")
 
 
 class Assessment(NamedTuple):
@@ -91,27 +43,39 @@ class Assessment(NamedTuple):
     dual_drift: np.ndarray  # Σ 2w (y⁺ − y₀)²
 
 
-# Arrays by name, [N, C] or [E, C], in the graph's order. A missing one is zero. Under Algorithm 1,
-# `x` is the average, `anchor` the last iterate, and `dual_anchor` unused.
-State = dict[str, np.ndarray]
-NODE_ARRAYS = ("x", "ahead", "anchor")
-EDGE_ARRAYS = ("dual", "dual_anchor", "best_dual")
+@dataclass
+class State(Generic[_Array]):
+    """The iterates. Under Algorithm 1, `x` is the average and `anchor` the last iterate."""
+
+    x: _Array  # these three [N, C]
+    ahead: _Array
+    anchor: _Array
+    dual: _Array  # these three [E, C]
+    dual_anchor: _Array
+    best_dual: _Array
+
+    @staticmethod
+    def build(make: Callable[[Field], _Other]) -> "State[_Other]":
+        return State(*map(make, (*NODE_FIELDS, *EDGE_FIELDS)))
+
+
+FirstState = State[np.ndarray | None]  # in the graph's order, where None stands for zeros
 
 
 class Engine(Protocol):
     """The iterates of some channels, held in a backend's own form."""
 
-    def __init__(self, problem: Problem, state: State) -> None: ...
+    def __init__(self, scaled: Scaled, first: FirstState) -> None: ...
 
     @staticmethod
-    def plan(channels: int, penalty: str) -> list[tuple[slice, int]]:
+    def plan(channels: int, penalty: Penalty) -> list[tuple[slice, int]]:
         """The blocks to cut `channels` into, each with its cost in channels."""
 
-    def read(self, name: str) -> np.ndarray:
+    def read(self, name: Field) -> np.ndarray:
         """A copy of one array of the state. Rows of ghosts mean nothing."""
 
-    def point(self) -> Tensor | None:
-        """`x`, if the engine holds it as a tensor. Later iterations may change it."""
+    def point(self) -> np.ndarray | Tensor:
+        """`x`, where the engine holds it. Later iterations may change a tensor."""
 
     def iterate(self, done: int, count: int) -> None:
         """Iterations of Algorithm 1."""
@@ -120,7 +84,7 @@ class Engine(Protocol):
         """Iterations of the restarted method."""
 
     def objective(self, x: Any, slopes: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
-        """This rank's share for each channel at `x` or else at its own, and Σⱼ w sign(xⱼ − xᵢ)."""
+        """This rank's share by channel at `x` or else at `point()`, and Σⱼ w sign(xⱼ − xᵢ)."""
 
     def assess(self, omega: np.ndarray) -> Assessment:
         """The sums at T(z). With ω = 0, y⁺ is y."""

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.memory import require_memory
+
 
 class Iteration(NamedTuple):
     num_iters: int
@@ -16,3 +18,9 @@ class Iteration(NamedTuple):
 def learns(*tensors: Tensor | None) -> bool:
     """Whether a backward pass may follow."""
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
+def require_tape(needed: float, num_iters: int, edges: int, channels: int) -> None:
+    what = f"Unrolling {num_iters:,} iterations on {edges:,} edges and {channels:,} channels"
+    remedy = "Lower num_iters, or solve to the optimum with SLPLayer(None), which keeps no tape."
+    require_memory(needed, what, remedy)

@@ -1,29 +1,52 @@
 """The fused iteration as `torch.library` operators, for autograd and torch.compile."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._arguments import ordinary
 from .._graph.edges import Edges, degrees
-from .._penalties import PENALTIES
-from .._private import has_storage
+from .._problem.penalties import PENALTIES
+from .._runtime.private import has_storage
+from .._runtime.tracing import ordinary
 from .fused import swept
 from .fused.unrolled import Unrolled
-from .iteration import Iteration, learns
+from .iteration import Iteration
 
-Inputs = tuple[Tensor, Tensor | None, Tensor, Tensor]  # the targets, w, γ and β
+
+class Call(NamedTuple):
+    """The arguments of the forward operator, which the backward one takes again."""
+
+    targets: Tensor
+    weight: Tensor | None
+    gamma: Tensor
+    beta: Tensor
+    pairs: Tensor
+    num_iters: int
+    penalty: str
+    from_targets: bool
+    average: bool
+    record: bool
+    triton: bool = False
+
+    @property
+    def differentiable(self) -> tuple[Tensor | None, ...]:
+        return self.targets, self.weight, self.gamma, self.beta
+
+    @property
+    def iteration(self) -> Iteration:
+        return Iteration(self.num_iters, self.penalty, self.from_targets, self.average)
+
+
 _ARGUMENTS = (
     "Tensor targets, Tensor? weight, Tensor gamma, Tensor beta, Tensor pairs, "
-    "int num_iters, str penalty, bool from_targets, bool average"
+    "int num_iters, str penalty, bool from_targets, bool average, "
+    "bool record, bool triton=False"
 )
-torch.library.define(
-    "torch_slp::unroll", f"({_ARGUMENTS}, bool record, bool triton=False) -> (Tensor, Tensor)"
-)
+torch.library.define("torch_slp::unroll", f"({_ARGUMENTS}) -> (Tensor, Tensor)")
 torch.library.define(
     "torch_slp::unroll_backward",
-    f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS}, bool triton=False)"
+    f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS})"
     " -> (Tensor, Tensor, Tensor, Tensor)",
 )
 torch.library.define(
@@ -48,8 +71,9 @@ def _degree_shape(pairs: Tensor, weight: Tensor | None, size: int, triton: bool 
 
 
 def _save_pairs(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.save_for_backward(inputs[0])
-    ctx.dtype = inputs[1].dtype
+    pairs, weight, *_ = inputs
+    ctx.save_for_backward(pairs)
+    ctx.dtype = weight.dtype
 
 
 def _differentiate_degree(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
@@ -66,17 +90,16 @@ degree = torch.ops.torch_slp.degree
 class _OnTensors:
     """The launcher of the CPU's kernels, which takes NumPy arrays."""
 
-    def __init__(self, pairs: Tensor, tensors: Inputs, iteration: Iteration) -> None:
-        targets, weight, gamma, beta = tensors
-        edges = Edges.holding(pairs, len(targets))
-        sweeps = swept.suits(edges, targets.size(1), iteration.penalty)
+    def __init__(self, call: Call) -> None:
+        edges = Edges.holding(call.pairs, len(call.targets))
+        sweeps = swept.suits(edges, call.targets.size(1), call.penalty)
         self.inner = (swept.Swept if sweeps else Unrolled)(
             edges,
-            targets.numpy(force=True),
-            None if weight is None else weight.numpy(force=True),
-            gamma.numpy(force=True),
-            beta.numpy(force=True),
-            iteration,
+            call.targets.numpy(force=True),
+            None if call.weight is None else call.weight.numpy(force=True),
+            call.gamma.numpy(force=True),
+            call.beta.numpy(force=True),
+            call.iteration,
         )
         self.tape_size = self.inner.tape_size
 
@@ -88,24 +111,26 @@ class _OnTensors:
         return tuple(map(torch.from_numpy, gradients))
 
 
-def _launcher(args: tuple[Any, ...], triton: bool = False) -> Any:
-    targets, weight, gamma, beta, pairs, *plan = args
-    tensors, iteration = (targets, weight, gamma, beta), Iteration(*plan)
-    if not triton:
-        return _OnTensors(pairs, tensors, iteration)
+def _launcher(call: Call) -> Any:
+    if not call.triton:
+        return _OnTensors(call)
     from .gpu import rows, unrolled
 
-    return unrolled.Unrolled(rows.Rows.holding(pairs, len(targets)), *tensors, iteration)
+    layout = rows.Rows.holding(call.pairs, len(call.targets))
+    return unrolled.Unrolled(
+        layout, call.targets, call.weight, call.gamma, call.beta, call.iteration
+    )
 
 
 def _forward(*args: Any) -> tuple[Tensor, ...]:
-    return _launcher(args[:9], *args[10:]).forward(record=args[9])
+    call = Call(*args)
+    return _launcher(call).forward(call.record)
 
 
 def _backward(seed: Tensor, tape: Tensor, coefficients: bool, *args: Any) -> tuple[Tensor, ...]:
-    launcher = _launcher(args[:9], *args[9:])
+    launcher = _launcher(Call(*args))
     if len(tape) != launcher.tape_size:
-        tape = launcher.forward(record=True)[1]
+        _, tape = launcher.forward(record=True)
     return launcher.backward(seed, tape, coefficients)
 
 
@@ -114,53 +139,59 @@ torch.library.impl("torch_slp::unroll_backward", "default", _backward)
 
 
 @torch.library.register_fake("torch_slp::unroll")
-def _forward_shapes(targets: Tensor, *args: Any) -> tuple[Tensor, ...]:
-    size = torch.library.get_ctx().new_dynamic_size() if args[8] else 0
-    return targets.new_empty(targets.shape), targets.new_empty((size,), dtype=torch.uint8)
+def _forward_shapes(*args: Any) -> tuple[Tensor, ...]:
+    call = Call(*args)
+    size = torch.library.get_ctx().new_dynamic_size() if call.record else 0
+    tape = call.targets.new_empty((size,), dtype=torch.uint8)
+    return call.targets.new_empty(call.targets.shape), tape
 
 
 @torch.library.register_fake("torch_slp::unroll_backward")
 def _backward_shapes(
     seed: Tensor, tape: Tensor, coefficients: bool, *args: Any
 ) -> tuple[Tensor, ...]:
-    sizes = (args[4].size(1), seed.size(0), seed.size(0)) if coefficients else (0, 0, 0)
+    sizes = (Call(*args).pairs.size(1), seed.size(0), seed.size(0)) if coefficients else (0, 0, 0)
     return seed.new_empty(seed.shape), *(seed.new_empty(size) for size in sizes)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.save_for_backward(output[1], *inputs[:5])
-    ctx.iteration, ctx.triton = Iteration(*inputs[5:9]), inputs[10]
+    call, (_, tape) = Call(*inputs), output
+    ctx.save_for_backward(tape, *call.differentiable, call.pairs)
+    ctx.options = (*call.iteration, call.record, call.triton)
     ctx.set_materialize_grads(False)
     # Not while tracing, this keeps the layouts alive.
-    if type(inputs[4]) is Tensor and not ctx.triton:
-        ctx.edges = Edges.holding(inputs[4], len(inputs[0]))
+    if type(call.pairs) is Tensor and not call.triton:
+        ctx.edges = Edges.holding(call.pairs, len(call.targets))
 
 
 def _differentiate(ctx: Any, seed: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
     tape, *tensors = ctx.saved_tensors
-    needed = ctx.needs_input_grad[:4]
+    call = Call(*tensors, *ctx.options)
+    needed = ctx.needs_input_grad[: len(call.differentiable)]
     gradients: Any
     if seed is None:
-        gradients = [None] * 4
+        gradients = [None] * len(needed)
     elif torch.is_grad_enabled():  # A graph of the backward pass is wanted; only torch has one.
-        gradients = _differentiate_in_torch(seed, tensors, needed, ctx.iteration)
+        gradients = _differentiate_in_torch(seed, call, needed)
     else:
         direct = ordinary(seed, tape) and has_storage(seed)
         run = _backward if direct else torch.ops.torch_slp.unroll_backward
-        gradients = run(seed, tape, any(needed[1:]), *tensors, *ctx.iteration, ctx.triton)
-    return *(g if need else None for g, need in zip(gradients, needed, strict=True)), *[None] * 7
+        _, *of_coefficients = needed
+        gradients = run(seed, tape, any(of_coefficients), *call)
+    wanted = [g if need else None for g, need in zip(gradients, needed, strict=True)]
+    return *wanted, *[None] * (len(call) - len(wanted))
 
 
 def _differentiate_in_torch(
-    seed: Tensor, tensors: list[Any], needed: tuple[bool, ...], iteration: Iteration
+    seed: Tensor, call: Call, needed: tuple[bool, ...]
 ) -> list[Tensor | None]:
-    from . import passing  # as late as possible, like all of PyG
+    from .torch import passing  # as late as possible, like all of PyG
 
     # Views make these partial derivatives: γ and β themselves depend on the weights.
-    targets, weight, gamma, beta = (None if t is None else t.view_as(t) for t in tensors[:4])
-    inputs: list[Any] = [targets, weight, gamma, beta]
-    incidence = passing.Incidence(passing.IncidencePassing(), tensors[4], weight, inputs[0])
-    output = passing.unroll(incidence, inputs[0], inputs[2], inputs[3], iteration)
+    inputs: list[Any] = [None if t is None else t.view_as(t) for t in call.differentiable]
+    targets, weight, gamma, beta = inputs
+    incidence = passing.Incidence(passing.IncidencePassing(), call.pairs, weight, targets)
+    output = passing.unroll(incidence, targets, gamma, beta, call.iteration)
     wanted = [tensor for tensor, need in zip(inputs, needed, strict=True) if need]
     found = iter(torch.autograd.grad(output, wanted, seed, create_graph=True, allow_unused=True))
     return [next(found) if need else None for need in needed]
@@ -189,11 +220,12 @@ def unroll(
     beta: Tensor,
     iteration: Iteration,
     triton: bool,
+    learning: bool,
 ) -> Tensor:
     """What `passing.unroll` computes, in the kernels of the CPU or of Triton."""
     # The tape's size depends on the layout, which a compiled graph cannot know. There the
     # backward operator records the tape itself.
-    record = learns(targets, weight, gamma, beta) and not torch.compiler.is_compiling()
+    record = learning and not torch.compiler.is_compiling()
     rest = (weight, gamma, beta, pairs, *iteration, record, triton)
     run = _Direct.apply if ordinary(targets, weight, gamma, beta) else torch.ops.torch_slp.unroll
     if targets.dim() == 2:

@@ -5,10 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._arguments import readable
-from .._memory import require_tape
+from .._runtime.tracing import readable
 from . import operators
-from .iteration import Iteration, learns
+from .iteration import Iteration, learns, require_tape
 
 
 def unroll(
@@ -23,15 +22,18 @@ def unroll(
     checkpoint: bool = False,
 ) -> Tensor:
     """Algorithm 1 with the steps γ and β. In torch, the messages go through `module`."""
+    learning = learns(targets, weight, gamma, beta)
     if backend != "torch":
-        return operators.unroll(pairs, weight, targets, gamma, beta, iteration, backend == "triton")
+        return operators.unroll(
+            pairs, weight, targets, gamma, beta, iteration, backend == "triton", learning
+        )
     if targets.device.type == "cpu" and readable(targets):  # Another device reports its own limit.
         kept = 2 * math.sqrt(iteration.num_iters) if checkpoint else iteration.num_iters
-        kept *= learns(weight, targets, gamma, beta)
+        kept = kept if learning else 0
         size, channels = targets.size(-2), targets.numel() // max(targets.size(-2), 1)
         step = (pairs.size(1) + size) * channels * targets.element_size()
         require_tape((6 + 1.5 * kept) * step, iteration.num_iters, pairs.size(1), channels)
-    from . import passing  # Only this backend needs PyG, which takes seconds to load.
+    from .torch import passing  # Only this backend needs PyG, which takes seconds to load.
 
     incidence = passing.Incidence(module or passing.IncidencePassing(), pairs, weight, targets)
     return passing.unroll(incidence, targets, gamma, beta, iteration, checkpoint)

@@ -11,23 +11,25 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._arguments import Array, as_numpy, non_negative, one_of, warn
+from .._api.graph import as_prepared
+from .._api.matching import read_on_graph
+from .._api.posing import device_of, pose
+from .._api.reports import collapse, warn_unreachable
 from .._backends.choice import check_backend
-from .._backends.peers import Peers
-from .._gaps import in_order_of
-from .._graph.graph import as_prepared
-from .._memory import require_memory
-from .._penalties import PENALTIES
-from .._solver.labels import as_classes, present_classes
-from .._solver.matching import read_problem
-from .._solver.reports import collapse, progress_bar, warn_unreachable
-from .._solver.solve import device_of
+from .._inputs.arguments import Array, as_numpy, non_negative, one_of
+from .._inputs.labels import as_classes, present_classes
+from .._inputs.missing import in_order_of
+from .._problem.peers import Peers
+from .._problem.penalties import PENALTIES
+from .._runtime.memory import require_memory
+from .._runtime.messages import Advice, Argument, Part, warn
+from .._runtime.progress import progress_bar
 from .cuts import THIN, Cut, harmonic, least_cut
 from .diffusion import LEAST_HELD_OUT, RANGES, as_evidence, diffuse
 from .held_out import TRUST, doubt, weigh_ranges
 from .renumbering import renumbered
 from .result import Classification
-from .rounds import fits, refine
+from .rounds import fits, move_borders
 from .setting import Setting, normalised
 
 _BYTES_PER_SCORE = 90
@@ -75,7 +77,7 @@ def classify(
         UserWarning: If nodes have no path to a label, if nearly all get one class against the
             labels, or if the graph predicts held-out labels no better than the commonest class.
     """
-    labels, graph = read_problem(y, edge_index, edge_weight, mask, node_weight)
+    labels, graph = read_on_graph(y, edge_index, edge_weight, mask, node_weight)
     labels = as_classes(labels)
     prepared = as_prepared(graph)
     device = device_of(labels, prepared.pairs.device)
@@ -92,21 +94,24 @@ def classify(
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
-    labels, prepared, place = renumbered(labels, prepared)
-    setting = Setting(labels, classes, prepared, backend, device)
+    problem, place = renumbered(pose(labels, prepared, torch.device("cpu"), Peers())[0])
+    setting = Setting(problem, backend, device)
     with progress_bar(progress, total=4) as show:
         scores, description, enclosed = _choose(setting, lam, penalty, shares, show)
-    scores, reachable, given = scores[place], setting.reachable[place], setting.given[place]
+    scores = scores[place]
+    reachable = setting.reachable[place]
+    given = setting.given[place]
     scores[~reachable] = 1 / len(classes)
     predicted = np.where(reachable, classes[scores.argmax(axis=1)], -1)
 
     warn_unreachable(int(np.count_nonzero(~reachable)))
     words = collapse(classes, predicted[given], predicted[reachable & ~given], Peers())
     if words and shares is None and not enclosed:
-        warn(
-            f"{words}, far more than its share of the labels. Check that the edges join like "
-            "nodes, or pass proportions=..."
-        )
+        remedies: list[list[Part]] = [
+            ["check that the edges join like nodes"],
+            ["pass ", Argument("proportions", "...")],
+        ]
+        warn(Advice(f"{words}, far more than its share of the labels", remedies=remedies))
     arrays = {"labels": predicted, "scores": scores, "reachable": reachable}
     arrays = {name: a.reshape(*labels.shape, *a.shape[1:]) for name, a in arrays.items()}
     arrays["classes"] = classes
@@ -128,7 +133,7 @@ def _choose(
         return normalised(setting.allowed.astype(np.float32)), "the only possible classes", True
 
     def refined(logits: np.ndarray, source: str) -> tuple[np.ndarray, str, Cut]:
-        scores, used = refine(setting, logits, lam, penalty, shares)
+        scores, used = move_borders(setting, logits, lam, penalty, shares)
         show(1, "smoothing")
         step = f"then {penalty} smoothing with lam={used:.2g}" if used else "with no smoothing"
         sizes = "" if shares is None else ", to the given proportions"
@@ -156,7 +161,9 @@ def _choose(
             # The scores so far rank the other classes, and decide where the cuts leave no class.
             exact = normalised(2 * least_cut(setting) * setting.allowed + scores)
             if (rival := Cut(setting, exact)).beats(cut, first) and fits(setting, exact, shares):
-                scores, words, cut = exact, "the exact TV optimum", rival
+                scores = exact
+                words = "the exact TV optimum"
+                cut = rival
             show(1, "exact cut")
     if cut is not first:
         words += f", as it cuts {cut.conductance:.2g} of a class's edges"

@@ -5,12 +5,14 @@ function, and the exact TV optimum. Elsewhere both collapse onto the labels. The
 cut tells which is the case.
 """
 
-import numpy as np
-import torch
+from dataclasses import replace
 
-from .._solver.labels import Labels
+import numpy as np
+
+from .._problem.answer import Answer
+from .._problem.penalties import PENALTIES
+from .._solver.loop import minimise
 from .._solver.options import Options
-from .._solver.solve import solve_quietly
 from .setting import Setting
 
 THIN = 0.03  # the conductance below which a graph's classes may be cut out cleanly
@@ -21,22 +23,21 @@ _HOLD = 100.0  # how much more than its neighbours the strongest label counts
 
 def harmonic(setting: Setting) -> np.ndarray:
     """Each node is the mean of its neighbours."""
-    labels, lam = setting.labels._replace(node_weight=None), 0.0
+    problem = replace(setting.problem, penalty=PENALTIES["squared"], node_weight=None)
     if np.ptp(setting.strength):
-        node_weight, weight = np.zeros(setting.size), setting.graph.host_weight()
+        node_weight, weight = np.zeros(setting.size), problem.graph.host_weight()
         node_weight[setting.nodes] = _HOLD * setting.strength / setting.strength.max()
-        labels = labels._replace(node_weight=node_weight * setting.degree)
         lam = 1.0 if weight is None else 1 / float(weight.max())
-    return _solve(setting, labels, Options(lam, "squared", tol=1e-2, max_iter=300))
+        problem = replace(problem, lam=lam, node_weight=node_weight * setting.degree)
+    return _scores(minimise(problem, Options(tol=1e-2, max_iter=300)))
 
 
 def least_cut(setting: Setting) -> np.ndarray:
-    return _solve(setting, setting.labels._replace(node_weight=None), Options())
+    return _scores(minimise(replace(setting.problem, node_weight=None), Options()))
 
 
-def _solve(setting: Setting, labels: Labels, options: Options) -> np.ndarray:
-    graph = setting.graph.to(torch.device("cpu"))
-    return solve_quietly(labels, graph, options).x.numpy().astype(np.float32, copy=False)
+def _scores(answer: Answer) -> np.ndarray:
+    return np.ascontiguousarray(answer.x, np.float32)
 
 
 class Cut:

@@ -29,7 +29,9 @@ class Diffusion(NamedTuple):
 
 
 def diffuse(setting: Setting) -> Diffusion:
-    nodes, columns, degree = setting.nodes, setting.columns, setting.degree[setting.nodes]
+    nodes = setting.nodes
+    columns = setting.columns
+    degree = setting.degree[setting.nodes]
     # A group is the labels of one class in one component.
     component = np.unique(setting.component[nodes], return_inverse=True)[1]
     group = component * setting.num_classes + columns
@@ -47,10 +49,12 @@ def diffuse(setting: Setting) -> Diffusion:
     np.add.at(by_fold, (component, fold, columns), mass)
     remaining = np.maximum(np.einsum("mfk,mf->mk", by_fold[component[held]], others), 1e-30)
 
-    faint, evidence, held_out = np.finfo(setting.dtype).tiny * 1e12, [], []
+    faint = np.finfo(setting.dtype).tiny * 1e12
+    evidence = []
+    held_out = []
     for lam, count in RANGES.values():
         beta = np.full(setting.size, 1 / (1 + lam))
-        iteration = Iteration(count, "squared", False, False)
+        iteration = Iteration(count, "squared", from_targets=False, average=False)
         heat = setting.smooth(sources.reshape(setting.size, -1), beta, iteration)
         heat = np.maximum(heat, 0, out=heat).reshape(sources.shape)
         unseen = np.einsum("mfk,mf->mk", heat[nodes[held]], others) / remaining

@@ -5,27 +5,34 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from .._graph.graph import Graph
+from .._api.graph import Graph
+from .._runtime.stored import Record, public
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Classification:
-    """The result of :func:`~torch_slp.classify`."""
+class Classification(Record):
+    """The result of :func:`~torch_slp.classify`.
+
+    Attributes:
+        labels: The class of each node: the given one where there is one, and −1 where unreachable.
+        scores: A column for each of :attr:`classes`. Rows sum to 1, but are no calibrated
+            probabilities.
+        classes: The distinct labels, sorted.
+        reachable: For each node, whether it has a path to a labelled node.
+        graph: The prepared graph, which later calls can reuse.
+        description: What was chosen for this graph and these labels, in words. The wording may
+            change.
+        class_names: If ``y`` held text or categories, the name of each number in :attr:`labels`.
+    """
 
     labels: Tensor
-    """The class of each node: the given one where there is one, and −1 where unreachable."""
     scores: Tensor
-    """A column for each of :attr:`classes`. Rows sum to 1, but are no calibrated probabilities."""
     classes: Tensor
-    """The distinct labels, sorted."""
     reachable: Tensor
-    """For each node, whether it has a path to a labelled node."""
     graph: Graph
-    """The prepared graph, which later calls can reuse."""
     description: str = ""
-    """What was chosen for this graph and these labels, in words. The wording may change."""
     class_names: np.ndarray | None = None
-    """If ``y`` held text or categories, the name of each number in :attr:`labels`."""
     _given: np.ndarray  # which nodes were labelled, for pictures
 
     def __repr__(self) -> str:

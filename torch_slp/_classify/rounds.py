@@ -18,7 +18,7 @@ _SINKHORN_ITERS, _SIZE_SWEEPS = 60, 20
 _SIZE_TOLERANCE = 0.01  # of all nodes
 
 
-def refine(
+def move_borders(
     setting: Setting,
     logits: np.ndarray,
     lam: float | None,
@@ -33,7 +33,9 @@ def refine(
         return _to_sizes(setting, start, shares), lam
     beta, first_sizes = np.where(setting.given, 1, 1 / (1 + lam)), sharpen.sizes(start)
     for _ in range(_ROUNDS):
-        scores = setting.smooth(members, beta, Iteration(_ITERATIONS, penalty, True, False))
+        scores = setting.smooth(
+            members, beta, Iteration(_ITERATIONS, penalty, from_targets=True, average=False)
+        )
         scores = scores.astype(np.float32, copy=False)
         scores = np.maximum((1 - _MEMORY) * scores + _MEMORY * start, 1e-9) * allowed
         if shares is None:

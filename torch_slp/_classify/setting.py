@@ -3,37 +3,30 @@
 import numpy as np
 import torch
 
-from .._arguments import has_float64
 from .._backends.choice import resolve
 from .._backends.iteration import Iteration
 from .._backends.unrolling import unroll
-from .._graph.edges import components, degrees
-from .._graph.prepared import Prepared
-from .._solver.labels import Labels
+from .._graph.connected import components
+from .._graph.edges import degrees
+from .._problem.problem import Problem
+from .._runtime.devices import has_float64
 
 _SINGLE_RANGE = 1e-12  # Degrees that lie further apart than this need float64.
 _DENSE_SHARE, _DENSE_LEAST = 0.1, 15  # of the nodes, and their number
 
 
 class Setting:
-    def __init__(
-        self,
-        labels: Labels,
-        classes: np.ndarray,
-        graph: Prepared,
-        backend: str,
-        device: torch.device,
-    ) -> None:
-        self.graph, self.backend, self.device = graph, backend, device
-        self.labels = labels._replace(shape=(graph.num_nodes,))  # An image is flat in here.
-        self.size, self.num_classes = graph.num_nodes, len(classes)
-        self.given = labels.observed[:, 0]
+    def __init__(self, problem: Problem, backend: str, device: torch.device) -> None:
+        self.problem, graph = problem, problem.graph
+        self.backend, self.device = backend, device
+        self.size, self.num_classes = problem.targets.shape
+        self.given = ~np.isnan(problem.targets[:, 0])
         self.nodes = np.flatnonzero(self.given)  # the labelled ones, and then their columns
-        self.columns = np.searchsorted(classes, labels.values[self.nodes, 0].astype(np.int64))
+        self.columns = problem.targets[self.nodes].argmax(axis=1)
         self.counts = np.bincount(self.columns)
         self.strength = np.ones(len(self.nodes))
-        if labels.node_weight is not None:
-            self.strength = np.clip(labels.node_weight[self.nodes], 1e-9, 1e9)
+        if problem.node_weight is not None:
+            self.strength = np.clip(problem.node_weight[self.nodes], 1e-9, 1e9)
 
         self.pairs, self.weight = graph.edges.pairs.numpy(), graph.host_weight()
         if self.weight is not None and len(self.weight):
@@ -48,7 +41,7 @@ class Setting:
 
         self.dense = self._is_dense()
         self.component, count = graph.edges.derived(components)
-        present = np.zeros((count, len(classes)), bool)
+        present = np.zeros((count, self.num_classes), bool)
         present[self.component[self.nodes], self.columns] = True
         self.reachable = np.asarray(present.any(axis=1))[self.component]
         # A node can take only a class that has a label in its component.

@@ -125,7 +125,7 @@ def _choose_columns(table: Table, args: argparse.Namespace) -> tuple[int, int, i
     target = table.find("--target", args.target, TARGETS)
     weight = None if args.weight == "none" else table.find("--weight", args.weight, WEIGHTS)
     rest = [i for i in columns if i not in (source, target, weight)]
-    needed = (source is None) + (target is None)
+    needed = [source, target].count(None)
     named = table.header and table.skipped  # and not only in a comment
     positional = not named and len(columns) <= 3
     if len(rest) < needed or (needed and len(rest) > needed + positional):
@@ -186,7 +186,9 @@ def _read_matrix(table: Table, flag: str | None) -> NamedGraph:
     apart = ends[0] != ends[1]  # The diagonal may hold anything, such as NA.
     ends, row = ends[:, apart], row[apart]
     weight = table.numbers(cells.take(stored[apart]), "weight", row)
-    ends, row, weight = ends[:, weight != 0], row[weight != 0], weight[weight != 0]
+    ends = ends[:, weight != 0]
+    row = row[weight != 0]
+    weight = weight[weight != 0]
     if flag == "none":
         return NamedGraph(heads, ends, None, "an adjacency matrix, weight none")
     weight = non_negative(weight, ends, lambda at, cause: table.blame(int(row[at]), cause))

@@ -67,7 +67,7 @@ def choose_columns(table: Table, args: argparse.Namespace, names: pa.Array) -> t
     node = table.find("--node", args.node, ()) if args.node else _find_nodes(table, label, names)
     # Row names are no labels, and they name the nodes only if `_find_nodes` says so.
     rest = [i for i in table.columns if i not in (node, label)]
-    if (node is None or label is None) and len(rest) != (node is None) + (label is None):
+    if (node is None or label is None) and len(rest) != [node, label].count(None):
         flags = " and ".join(f for f, c in (("--node", node), ("--label", label)) if c is None)
         raise table.error(f"there are {len(columns)} columns. Choose with {flags}.")
     node, label = (rest.pop(0) if column is None else column for column in (node, label))

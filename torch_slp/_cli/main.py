@@ -10,22 +10,23 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from .._runtime.messages import Argument, Function, ReadAsClasses, Worded
 from .messages import InputError, say
 
-BAD_INPUT, BAD_USAGE, NOT_CONVERGED, INTERRUPTED, PIPE_CLOSED = 1, 2, 3, 130, 141
+BAD_INPUT = 1
+BAD_USAGE = 2
+NOT_CONVERGED = 3
+INTERRUPTED = 130
+PIPE_CLOSED = 141
 
 _EPILOG = "exit status: 0 done, 1 bad input, 2 bad usage, 3 not converged (the output is written)"
 _INSTALL = 'In a clone of torch_slp, run: pip install ".[cli]"'
-# The library's messages name arguments; here they are flags.
-_WORDING = {
-    "torch_slp.classify": "`torch-slp classify`",
-    "Continue with init=solution, or raise": "Raise",
-    'lam="auto"': "--lam auto",
-    'method="auto"': "--method auto",
-    "proportions=...": "--proportion",
+_FLAGS = {
+    "lam": "--lam",
     "max_iter": "--max-iter",
-    " tol": " --tol",
-    " lam ": " --lam ",
+    "method": "--method",
+    "proportions": "--proportion",
+    "tol": "--tol",
 }
 
 
@@ -127,11 +128,17 @@ def _parser() -> _Parser:
     return parser
 
 
+def _spell(part: Argument | Function) -> str | None:
+    """The command's word for one of the library's arguments or functions, if it has any."""
+    if isinstance(part, Function):
+        return f"`torch-slp {part.name}`"
+    if part.name not in _FLAGS:
+        return None
+    return _FLAGS[part.name] + ("" if part.value in (None, "...") else f" {part.value}")
+
+
 def _reword(message: object) -> str:
-    text = str(message)
-    for library, command in _WORDING.items():
-        text = text.replace(library, command)
-    return text
+    return message.words(_spell) if isinstance(message, Worded) else str(message)
 
 
 class _WithoutPandas:
@@ -169,7 +176,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with warnings.catch_warnings(), _WithoutPandas():
             warnings.simplefilter("always", UserWarning)
-            warnings.filterwarnings("ignore", "y holds integers")  # Here they are classes for sure.
+            warnings.simplefilter("ignore", ReadAsClasses)  # Here they are classes for sure.
             warnings.showwarning = lambda message, *_, **__: say("warning", _reword(message))
             return 0 if run(args) else NOT_CONVERGED
     except KeyboardInterrupt:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import scipy
 
-from .._memory import TooLargeError, require_memory
+from .._runtime.memory import TooLargeError, require_memory
 from .messages import InputError
 from .named import NamedGraph, non_negative
 
@@ -39,7 +39,7 @@ def read_matrix_market(path: Path, data: bytes, weight_flag: str | None) -> Name
             raise ValueError(f"expected a real square matrix, got a {field} {rows} × {columns} one")
         _check_size(rows, rows * rows // 2 if layout == "array" else entries, len(data))
         if (position := _first_faulty_line(data, layout, field)) is not None:
-            shape = " after two whole indices" * (layout == "coordinate")
+            shape = " after two whole indices" if layout == "coordinate" else ""
             cause = (
                 "only two indices" if field == "pattern" else f"only {field} numbers, one{shape},"
             )
@@ -53,11 +53,13 @@ def read_matrix_market(path: Path, data: bytes, weight_flag: str | None) -> Name
     def blame(entry: int, cause: str) -> InputError:
         return InputError(path, content_line(entry + 1) if layout == "coordinate" else None, cause)
 
-    ends, stored, weight = np.stack([matrix.row, matrix.col]), matrix.data != 0, None
+    ends = np.stack([matrix.row, matrix.col])
+    stored = matrix.data != 0
+    weight = None
     if weight_flag is None:
         weight = non_negative(matrix.data * 1.0, ends, blame)[stored]
     names = pa.array(np.arange(1, rows + 1)).cast(pa.large_string())
-    used = "Matrix Market" + ", weight none" * (weight is None)
+    used = "Matrix Market, weight none" if weight is None else "Matrix Market"
     return NamedGraph(names, ends[:, stored], weight, used)
 
 
@@ -87,7 +89,9 @@ def _check_size(rows: int, entries: int, size: int) -> None:
 
 def _first_faulty_line(data: bytes, layout: str, field: str) -> int | None:
     """SciPy reads a number up to its first strange character, and ignores the rest of a line."""
-    cells = [rb"\d+"] * 2 * (layout == "coordinate") + [_VALUES.get(field, _VALUES["real"])]
+    cells = ([rb"\d+"] * 2 if layout == "coordinate" else []) + [
+        _VALUES.get(field, _VALUES["real"])
+    ]
     entry = rb"[ \t]+".join(filter(None, cells))
     sizes = re.search(rb"(?m)^[ \t]*[^%\s].*", data)
     faulty = re.compile(rb"\n(?![ \t]*(?:" + entry + rb"[ \t]*\n|[%\n]|\Z))")

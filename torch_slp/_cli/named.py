@@ -52,7 +52,9 @@ def _number_integers(cells: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray] | No
             return None
     if values.max() > 4 * len(values) or len(values) >= 2**31:
         return None
-    place, order, count = np.full(values.max() + 1, -1, np.int32), [], 0
+    place = np.full(values.max() + 1, -1, np.int32)
+    order = []
+    count = 0
     for part in np.array_split(values, len(values) // 2**15 + 1):
         found = place.take(part)
         if (unseen := np.flatnonzero(found < 0)).size:

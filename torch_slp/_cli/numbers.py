@@ -55,7 +55,7 @@ def parse(
         text = cells[row].as_py()
         hint = f" with a decimal {decimal} (see --decimal)" if is_number(text) else ""
         cause = f"expected a finite number{hint} as the {what}, got {quote(text)}"
-        raise blame(row, cause + ". Mend it, or say --weight none." * (what == "weight"))
+        raise blame(row, f"{cause}. Mend it, or say --weight none." if what == "weight" else cause)
     return values
 
 

@@ -24,7 +24,9 @@ class Outline:
     def __init__(
         self, path: Path, text: Text, args: argparse.Namespace, file: str, is_header: IsHeader
     ) -> None:
-        self.path, self.data, self.decimal = path, text.data, args.decimal
+        self.path = path
+        self.data = text.data
+        self.decimal = args.decimal
         self.flag, given = f"--{file}-header", getattr(args, f"{file}_header")
         given = "1" if text.has_header else given
         comments = args.comments or ("none" if text.rewritten else None)
@@ -149,7 +151,9 @@ class Outline:
                 "note",
                 f"{self.path}: lines above the header on line {self.sample[at].line} skipped",
             )
-        self.header, self.sample, self.decided = self.sample[at], self.sample[at + 1 :], True
+        self.header = self.sample[at]
+        self.sample = self.sample[at + 1 :]
+        self.decided = True
         self.first_line, self.skipped = self.header.line, 1
         if headers.lacks_corner(self.header, self.sample) and self._are_row_names():
             self.header = Row(self.header.line, ["", *self.header.cells])

@@ -11,7 +11,7 @@ import numpy as np
 
 import torch_slp
 
-from .._memory import TooLargeError
+from .._runtime.memory import TooLargeError
 from . import output
 from .edges import read_edges
 from .labels import NamedLabels, read_labels

@@ -25,12 +25,12 @@ class Text(NamedTuple):
 def read_file(path: Path, encoding: str | None, sheet: str | None, flag: str) -> Text:
     data = read_content(path)
     if data.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
-        return Text(_spreadsheet(path, data, sheet, flag), True)
+        return Text(_spreadsheet(path, data, sheet, flag), rewritten=True)
     if sheet is not None:
         raise InputError(path, None, f"expected a spreadsheet for {flag}, got another kind of file")
     if data.startswith((b"PAR1\x15", b"ARROW1\0")):
         try:
-            return Text(_columnar(path, data), True, True)
+            return Text(_columnar(path, data), rewritten=True, has_header=True)
         except (pa.ArrowException, OSError) as error:
             raise InputError(
                 path, None, f"cannot read this Parquet or Arrow file: {error}"
@@ -52,7 +52,8 @@ def _columnar(path: Path, data: bytes) -> bytes:
     for index in (table.schema.pandas_metadata or {}).get("index_columns", [])[:1]:
         if isinstance(index, dict):
             rows = range(index["start"], index["stop"], index["step"])
-            columns[:0] = [(index["name"] or "", pa.array(rows))] * (len(rows) == len(table))
+            if len(rows) == len(table):
+                columns.insert(0, (index["name"] or "", pa.array(rows)))
         elif index == "__index_level_0__":
             columns.insert(0, ("", columns.pop(table.column_names.index(index))[1]))
     arrays = [

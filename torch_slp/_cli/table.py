@@ -46,7 +46,9 @@ class Table(Outline):
             self.title(i) for i in [0] * self.row_names + self.columns if i not in roles.values()
         ]
         return words + (
-            f" (not used: {', '.join(unused[:8])}{', …' * (len(unused) > 8)})" if unused else ""
+            f" (not used: {', '.join(unused[:8])}{', …' if len(unused) > 8 else ''})"
+            if unused
+            else ""
         )
 
     def sampled(self, column: int) -> list[str]:
@@ -138,7 +140,9 @@ class Table(Outline):
     def _check_width(self, row: Row) -> None:
         if len(row.cells) < self.width:
             cause = f"the row is cut short: expected {self.width} columns, got {len(row.cells)}"
-            raise InputError(self.path, row.line, cause + " (see --delimiter)" * (row.width == 1))
+            raise InputError(
+                self.path, row.line, f"{cause} (see --delimiter)" if row.width == 1 else cause
+            )
         cause = f"expected {self.width} columns, got {row.width}"
         raise InputError(self.path, row.line, f"{cause}. Quote cells that hold the delimiter.")
 

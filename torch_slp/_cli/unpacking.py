@@ -13,7 +13,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from .._memory import available_bytes
+from .._runtime.memory import available_bytes
 from .messages import InputError
 
 MAX_BYTES = 16 * 2**30

@@ -1,1 +1,1 @@
-"""Graphs: checking, canonical edges, half-edges and builders."""
+"""Graphs as inner code sees them: canonical edges, and what is derived from them."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which loads each of its parts at first use
 
-from .._compile import kernel
+from .._runtime.compile import kernel
 from .edges import Edges
 
 MAX_EDGES = 2**31 - 2  # Arcs are numbered in 32 bits, which leaves a few numbers for marks.
@@ -24,14 +24,20 @@ def arcs(edges: Edges) -> Arcs:
     return _arcs(edges.ends, edges.num_nodes)
 
 
-def local_arcs(edges: Edges) -> tuple[np.ndarray, Arcs]:
-    """An order of the nodes in which neighbours lie close, and the arcs between its places."""
-    first, head = edges.derived(arcs)[:2]
-    pattern = (np.ones(len(head), bool), head.view(np.int32), first)
+def local_order(edges: Edges) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the nodes in which neighbours lie close, and each node's place in it."""
+    graph = edges.derived(arcs)
+    pattern = (np.ones(len(graph.head), bool), graph.head.view(np.int32), graph.first)
     matrix = scipy.sparse.csr_array(pattern, shape=(edges.num_nodes,) * 2)
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
     place = np.empty(len(order), np.uint32)
     place[order] = np.arange(len(order))
+    return order, place
+
+
+def local_arcs(edges: Edges) -> tuple[np.ndarray, Arcs]:
+    """That order, and the arcs between its places."""
+    order, place = local_order(edges)
     return order, _arcs(place.take(edges.ends), edges.num_nodes)
 
 
@@ -57,7 +63,11 @@ def _link(
         i, j = ends[0, e], ends[1, e]
         a, b = cursors[i], cursors[j]
         cursors[i], cursors[j] = a + 1, b + 1
-        head[a], head[b], reverse[a], reverse[b], forward[e] = j, i, b, a, a
+        head[a] = j
+        head[b] = i
+        reverse[a] = b
+        reverse[b] = a
+        forward[e] = a
 
 
 @kernel

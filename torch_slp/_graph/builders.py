@@ -8,8 +8,8 @@ import numpy as np
 import scipy  # which loads each of its parts at first use
 import torch
 
-from .._arguments import describe, first
-from .._memory import require_memory
+from .._inputs.arguments import describe, first
+from .._runtime.memory import require_memory
 
 _TREE_DIMENSIONS = 12  # Above this, a k-d tree loses to comparing all pairs.
 _BLOCK = 2**23  # distances held at one time

@@ -32,11 +32,16 @@ def layout(edges: np.ndarray, size: int) -> np.ndarray:
         part -= part.min(axis=0)
         pos[nodes] = part / (part.max() or 1) * (np.sqrt(len(nodes)) - 0.8)
 
-    width, x, y, row_height = 1.05 * np.sqrt(max(sizes.max(), sizes.sum() / 1.5)), 0.0, 0.0, 0.0
+    width = 1.05 * np.sqrt(max(sizes.max(), sizes.sum() / 1.5))
+    x = 0.0
+    y = 0.0
+    row_height = 0.0
     for nodes in sorted(members, key=len, reverse=True):
         extent = pos[nodes].max(axis=0) + 0.8
         if x and x + extent[0] > width:
-            x, y, row_height = 0.0, y - row_height, 0.0
+            x = 0.0
+            y = y - row_height
+            row_height = 0.0
         pos[nodes] += (x, y - extent[1])
         x, row_height = x + extent[0], max(row_height, extent[1])
     return pos

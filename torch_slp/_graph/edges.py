@@ -6,16 +6,15 @@ a linear map from listed weights to canonical ones, so new weights need no new s
 
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import writable
-from .._compile import compiled, inlined, kernel
-from .._memory import require_memory
+from .._runtime.compile import compiled, kernel, writable
+from .._runtime.memory import require_memory
 from .halfedges import HalfEdges
 from .inputs import Listing
 
@@ -60,11 +59,15 @@ class Edges:
     def most_neighbours(self) -> int:
         return int(np.bincount(self.pairs.numpy().ravel()).max(initial=0))
 
-    def derived(self, derive: Callable[["Edges"], _T]) -> _T:
-        """`derive(self)`, computed once. The result is shared: never write to it."""
-        if derive not in self._derived:
-            self._derived[derive] = derive(self)
-        return self._derived[derive]
+    def same_as(self, other: "Edges") -> bool:
+        return self is other or np.array_equal(self.pairs.numpy(), other.pairs.numpy())
+
+    def derived(self, derive: Callable[..., _T], *args: Hashable) -> _T:
+        """`derive(self, *args)`, computed once. The result is shared: never write to it."""
+        key = (derive, *args)
+        if key not in self._derived:
+            self._derived[key] = derive(self, *args)
+        return self._derived[key]
 
     def half_edges(self, rows: int) -> HalfEdges:
         """The layout with `rows` nodes to a slice."""
@@ -77,9 +80,9 @@ class Merge(NamedTuple):
     """The map from listed weights to canonical ones."""
 
     # [M]: the canonical edge of each listed one, or E for a self-loop. None if they are the same.
-    edge: np.ndarray | None
-    directions: np.ndarray  # [E]: 1 or 2
-    has_repeats: bool
+    edge: np.ndarray | None = None
+    directions: np.ndarray = np.empty(0, np.uint8)  # [E]: 1 or 2
+    has_repeats: bool = False
 
     def on_host(self, weight: np.ndarray | None) -> np.ndarray | None:
         """Canonical weights. None stands for all ones."""
@@ -111,11 +114,11 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
     )
     source, target = writable(listing.ends[0]), writable(listing.ends[1])
     if _is_canonical(source, target):
-        return listing.ends.astype(np.int32, order="C"), Merge(None, np.empty(0, np.uint8), False)
+        return listing.ends.astype(np.int32, order="C"), Merge()
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
     pairs = np.empty((2, count // 2), np.int32)
     if _match_mirrors(source, target, np.empty(listing.num_nodes, np.int64), edge, pairs):
-        return pairs, Merge(edge, np.full(count // 2, 2, np.uint8), False)
+        return pairs, Merge(edge, np.full(count // 2, 2, np.uint8))
     num_edges = _sort(source, target, listing.num_nodes, order, edge)
     pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)
     has_repeats = _collect(source, target, edge, pairs, directions)
@@ -138,7 +141,9 @@ def _match_mirrors(
     source: np.ndarray, target: np.ndarray, waiting: np.ndarray, edge: np.ndarray, pairs: np.ndarray
 ) -> bool:
     """Fill `edge` and `pairs` if the list is sorted and has each edge both ways, as PyG's are."""
-    found, last_i, last_j = 0, -1, -1
+    found = 0
+    last_i = -1
+    last_j = -1
     for m in range(len(source)):
         i, j = source[m], target[m]
         if i == j or i < last_i or (i == last_i and j <= last_j):
@@ -147,7 +152,10 @@ def _match_mirrors(
             waiting[node] = found  # its first edge whose mirror has not come yet
         last_i, last_j = i, j
         if i < j and found < pairs.shape[1]:
-            pairs[0, found], pairs[1, found], edge[m], found = i, j, found, found + 1
+            pairs[0, found] = i
+            pairs[1, found] = j
+            edge[m] = found
+            found = found + 1
         elif (
             i > j and waiting[j] < found and pairs[0, waiting[j]] == j and pairs[1, waiting[j]] == i
         ):
@@ -180,11 +188,15 @@ def _sort(
         i = min(source[m], target[m])
         order[lesser[i]] = m
         lesser[i] += 1
-    num_edges, last_i, last_j = 0, -1, -1
+    num_edges = 0
+    last_i = -1
+    last_j = -1
     for m in order:
         i, j = min(source[m], target[m]), max(source[m], target[m])
         if i != j and (i != last_i or j != last_j):
-            num_edges, last_i, last_j = num_edges + 1, i, j
+            num_edges = num_edges + 1
+            last_i = i
+            last_j = j
         edge[m] = num_edges - 1
     return num_edges
 
@@ -200,7 +212,9 @@ def _collect(
     """Fill `pairs` and `directions`, and tell whether any direction is listed twice."""
     has_repeats = False
     for m in range(len(edge)):
-        i, j, e = source[m], target[m], edge[m]
+        i = source[m]
+        j = target[m]
+        e = edge[m]
         if i == j:
             edge[m] = len(directions)
             continue
@@ -231,54 +245,3 @@ def degrees(pairs: np.ndarray, weight: np.ndarray | None, num_nodes: int) -> np.
         degree[pairs[0, e]] += w
         degree[pairs[1, e]] += w
     return degree
-
-
-def components(edges: Edges) -> tuple[np.ndarray, int]:
-    """The connected component of each node, numbered in order of their first, and their number."""
-    return _connected(edges.ends, edges.num_nodes)
-
-
-def segments(edges: Edges, x: np.ndarray) -> tuple[np.ndarray, int]:
-    """The same for the edges across which `x`, [N] or [N, C], does not change."""
-    ends, flat = edges.ends, np.ones(edges.count, bool)
-    for column in x.reshape(len(x), -1).T:
-        flat &= column[ends[0]] == column[ends[1]]
-    return _connected(ends.compress(flat, axis=1), edges.num_nodes)
-
-
-def _connected(ends: np.ndarray, num_nodes: int) -> tuple[np.ndarray, int]:
-    component = np.arange(num_nodes, dtype=np.uint32)
-    return component.view(np.int32), _connect(ends, component)
-
-
-@kernel
-def _connect(ends: np.ndarray, leader: np.ndarray) -> int:
-    """Turn `leader`, which starts as 0 … N − 1, into the components, and count them.
-
-    SciPy's routine would first need the graph as a CSR matrix, twice over.
-    """
-    for e in range(ends.shape[1]):
-        i, j = find(leader, ends[0, e]), find(leader, ends[1, e])
-        leader[max(i, j)] = min(i, j)
-    return number_sets(leader)
-
-
-@inlined
-def find(leader: np.ndarray, i: int) -> int:
-    """The node that leads the set of node i, in a union-find structure."""
-    while leader[i] != i:
-        leader[i] = leader[leader[i]]
-        i = leader[i]
-    return i
-
-
-@inlined
-def number_sets(leader: np.ndarray) -> int:
-    """Replace leaders by the numbers of their sets. Each must precede its followers."""
-    count = 0
-    for i in range(len(leader)):
-        if leader[i] == i:
-            leader[i], count = count, count + 1
-        else:
-            leader[i] = leader[leader[i]]
-    return count

@@ -9,11 +9,12 @@ nearby nodes by their number of neighbours keeps that padding small and the loop
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._compile import compiled
+from .._runtime.compile import compiled
 
 _WINDOW = 8192  # Nodes are sorted within windows, which keeps the locality of their numbering.
 _CHUNK_WORK = 1024
@@ -30,6 +31,14 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, clear: bool = True) 
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffer = (np.zeros if clear else np.empty)(size + 64, np.uint8)
     return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % 64)
+
+
+class Structure(NamedTuple):
+    """What a kernel needs in order to walk the graph."""
+
+    starts: np.ndarray  # the first slot of each slice
+    runs: np.ndarray
+    neighbours: np.ndarray
 
 
 class HalfEdges:
@@ -72,9 +81,12 @@ class HalfEdges:
         self.chunks = np.concatenate([self.boundary_chunks[:-1], self.interior_chunks])
 
     @property
-    def structure(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What a kernel needs in order to walk the graph."""
-        return self.starts, self.runs, self.neighbours
+    def structure(self) -> Structure:
+        return Structure(self.starts, self.runs, self.neighbours)
+
+    def work(self, lanes: int) -> int:
+        """What one pass costs with vectors of that many `lanes`, in vectors of 16."""
+        return (self.num_slots + self.num_rows // self.rows) * lanes // 16
 
     def _split(self, first: int, last: int) -> np.ndarray:
         """Bounds of chunks of equal work. No thread count enters, so sums never depend on it."""

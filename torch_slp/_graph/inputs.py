@@ -7,17 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import (
-    Array,
-    as_numpy,
-    describe,
-    first,
-    is_accelerator,
-    peek,
-    readable,
-    warn,
-    whole_number,
-)
+from .._inputs.arguments import Array, as_numpy, describe, first, peek, whole_number
+from .._runtime.devices import is_accelerator
+from .._runtime.messages import warn
+from .._runtime.tracing import readable
 
 MAX_NODES = 2**31 - 2**16  # Nodes are stored as int32, with room for padding.
 

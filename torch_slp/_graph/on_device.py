@@ -40,7 +40,9 @@ class DeviceEdges(Edges):
     """Edges that come to the host only if something there asks for them, as `solve` does."""
 
     def __init__(self, pairs: Tensor, num_nodes: int, most: int) -> None:
-        self.on_device, self.num_nodes, self.roles = pairs, num_nodes, None
+        self.on_device = pairs
+        self.num_nodes = num_nodes
+        self.roles = None
         self._layouts, self._derived = {}, {}
         self.most_neighbours = facts_of(pairs).most = most
 
@@ -79,7 +81,9 @@ def sort_on_device(ends: Tensor, num_nodes: int, sound: Tensor) -> DeviceSort | 
     """None if an index is out of range, or the flag `sound` is false."""
     listed = ends.long().clamp(0, num_nodes - 1)
     source, target = listed
-    lesser, greater, loop = source.minimum(target), source.maximum(target), source == target
+    lesser = source.minimum(target)
+    greater = source.maximum(target)
+    loop = source == target
     # The lowest bit is the direction, and loops go last.
     keys = torch.where(
         loop, 2 * num_nodes**2, 2 * (lesser * num_nodes + greater) + (source > target)

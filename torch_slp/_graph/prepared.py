@@ -7,17 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import (
-    Array,
-    as_numpy,
-    as_tensor,
-    describe,
-    is_accelerator,
-    moved,
-    readable,
-    whole_number,
-)
-from .._private import outside_transforms, transformed, uncompiled
+from .._inputs.arguments import Array, as_numpy, as_tensor, describe, whole_number
+from .._runtime.devices import is_accelerator, moved
+from .._runtime.private import outside_transforms, transformed, uncompiled
+from .._runtime.tracing import readable
 from .edges import Edges, Merge, sort_edges
 from .inputs import MAX_NODES, Listing, read_listing, read_weight
 from .on_device import DeviceSort, facts_of, sort_on_device, valid_weights
@@ -115,10 +108,10 @@ def _sort(listing: Listing) -> tuple[Edges, Merge]:
 @uncompiled
 def prepare(
     edge_index: Any,
-    edge_weight: Array,
-    num_nodes: int | None,
-    cache: SortCache | None,
-    edge_mask: Tensor | None,
+    edge_weight: Array = None,
+    num_nodes: int | None = None,
+    cache: SortCache | None = None,
+    edge_mask: Tensor | None = None,
 ) -> Prepared:
     """Check, sort and merge any form of a graph but `Graph`."""
     if found := _prepare_on_device(edge_index, edge_weight, num_nodes, cache, edge_mask):

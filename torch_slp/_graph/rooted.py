@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compile import kernel
+from .._runtime.compile import kernel
 from .arcs import Arcs, arcs
-from .edges import Edges, components
+from .connected import components
+from .edges import Edges
 
 
 class Rooted(NamedTuple):
@@ -32,7 +33,9 @@ def rooted(edges: Edges) -> Rooted:
         parent[1:] -= children[:-1]
         starts = np.r_[0, np.flatnonzero(children == 0) + 1]
         lower = slice(1, None) if len(starts) == 2 else greater
-        return Rooted(None, starts, parent, children, lower, None)
+        return Rooted(
+            order=None, starts=starts, parent=parent, children=children, lower=lower, upward=None
+        )
     order, parent, stack = np.empty((3, size), np.uint32)
     place = np.full(size, -1, np.int32)
     _walk(edges.derived(arcs), order, place, parent, children, stack)
@@ -50,7 +53,9 @@ def _walk(
     children: np.ndarray,
     stack: np.ndarray,
 ) -> None:
-    first, head, done = graph.first, graph.head, 0
+    first = graph.first
+    head = graph.head
+    done = 0
     for root in range(len(order)):
         if place[root] >= 0 or first[root + 1] > first[root] + 1:
             continue
@@ -58,7 +63,9 @@ def _walk(
         while depth:
             depth -= 1
             i = stack[depth]
-            order[done], place[i], parent[done] = i, done, done
+            order[done] = i
+            place[i] = done
+            parent[done] = done
             for a in range(first[i], first[i + 1]):
                 if place[head[a]] >= 0:
                     parent[done] = place[head[a]]

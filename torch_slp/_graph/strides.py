@@ -26,7 +26,7 @@ _REACH = 5  # pixels
 def find_strides(edges: Edges) -> Strides | None:
     """None if the graph is no grid."""
     size, (lesser, greater) = edges.num_nodes, edges.pairs.numpy()
-    sample = slice(None, None, edges.count // 256 + 1)
+    sample = np.s_[:: edges.count // 256 + 1]
     if len(np.unique(greater[sample] - lesser[sample])) > _MAX_STRIDES:
         return None
     stride = (greater - lesser).astype(np.intp)

@@ -1,1 +1,1 @@
-"""The solver: problem, methods, the one convergence loop, and its result."""
+"""From a `Problem` to an `Answer`: the one loop, its methods, and the choice of `lam`."""

@@ -1,9 +1,7 @@
 """The memory that a solve needs."""
 
-import numpy as np
-
 from .._graph.prepared import Prepared
-from .._memory import require_memory
+from .._runtime.memory import require_memory
 
 
 def solver_bytes(nodes: int, edges: int, channels: int, itemsize: int, fused: bool) -> float:
@@ -19,11 +17,9 @@ def host_bytes(nodes: int, edges: int, channels: int, at_once: int) -> float:
     return 30 * edges + channels * (16 * edges + 40 * nodes) + at_once * (60 * edges + 150 * nodes)
 
 
-def require_room(needed: float, graph: Prepared, channels: int, classes: np.ndarray | None) -> None:
-    columns, remedy = "channels", ""
-    if classes is not None:
-        columns, channels = "classes", len(classes)
-        if channels > 2:
-            remedy = "Each distinct integer in y is a class: if y is a signal, pass it as floats."
+def require_room(needed: float, graph: Prepared, channels: int, of_classes: bool) -> None:
+    columns, remedy = "classes" if of_classes else "channels", ""
+    if of_classes and channels > 2:
+        remedy = "Each distinct integer in y is a class: if y is a signal, pass it as floats."
     size = f"{graph.num_nodes:,} nodes, {graph.edges.count:,} edges and {channels:,} {columns}"
     require_memory(needed, f"A problem of {size}", remedy)

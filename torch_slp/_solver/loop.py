@@ -1,20 +1,25 @@
 """The one convergence loop, for every method, backend and number of ranks."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
-import numpy as np
-
+from .._problem.answer import Answer, Start
+from .._problem.problem import Problem
+from .._runtime.progress import progress_bar
+from .methods.choice import begin
 from .methods.method import Method
-from .reports import progress_bar, warn_collapse, warn_unfinished, warn_unreachable
-from .result import solution_of
-from .solution import Solution
+from .options import Options
+from .task import Task
 
 
-def converge(
-    method: Method, after_check: Callable[[Method], None] | None = None, quiet: bool = False
-) -> Solution:
+def minimise(problem: Problem, options: Options, start: Start | None = None) -> Answer:
+    """The solver's one entrance. It trusts its input, and gives no warning."""
+    return converge(begin(Task.of(problem, options), start))
+
+
+def converge(method: Method, after_check: Callable[[Method], None] | None = None) -> Answer:
     """Iterate until the gap, the iteration limit, rounding or the callback ends the solve."""
-    task, options, peers = method.task, method.task.options, method.peers
+    options, peers = method.task.options, method.peers
     has_callback = peers.max(options.callback is not None)
     stopped = False
     with progress_bar(options.progress if peers.rank == 0 else False, method.iterations) as show:
@@ -31,14 +36,6 @@ def converge(
                 after_check(method)
             if has_callback:
                 with peers.agreement():
-                    stopped = bool(options.callback and options.callback(solution_of(method)))
+                    stopped = bool(options.callback and options.callback(method.answer()))
                 stopped = bool(peers.max(stopped))
-    solution = solution_of(method)
-    if quiet:
-        return solution
-    warn_unreachable(int(peers.sum(np.count_nonzero(~task.reachable))))
-    if solution.converged:
-        warn_collapse(task, solution)
-    elif options.tol and not stopped:
-        warn_unfinished(task, solution, method.gaps, method.stalled or method.done)
-    return solution
+    return replace(method.answer(), stopped=stopped)

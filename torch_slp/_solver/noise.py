@@ -2,13 +2,13 @@
 
 Two Laplacians remove nearly all of a signal and leave its noise. What they leave is averaged over
 small neighbourhoods, and the quietest quarter of those counts, so that borders and texture do not.
-The same statistic of a fixed white noise gives the scale, whatever the degrees and the gaps.
+The same statistic of a fixed white noise gives the scale, whatever the degrees and the mask.
 """
 
 import numpy as np
 
-from .._compile import kernel
 from .._graph.edges import Edges
+from .._runtime.compile import kernel
 
 _QUIET = 0.25
 _AVERAGINGS = 2

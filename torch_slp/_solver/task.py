@@ -1,110 +1,77 @@
-"""From the user's terms to the `Problem` that the methods solve.
+"""One solve, and the ways between the problem's units and the methods'."""
 
-All of the solver outside the engines is NumPy: a torch operation on the CPU would start OpenMP
-threads, which compete with the kernels' and hang in a forked child.
-"""
-
-from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from .._arguments import has_float64
-from .._backends.choice import check_backend
-from .._backends.engine import Problem
-from .._backends.peers import Peers
-from .._graph.edges import components
-from .._graph.prepared import Prepared
-from .._penalties import PENALTIES
-from .channels import Channels, choose_channels
+from .._problem.answer import Start
+from .._problem.problem import Problem
+from .._problem.scaled import Scaled, scale
 from .footprint import require_room
-from .labels import Labels
 from .options import Options
-from .ranges import Ranges, find_ranges
-from .units import Units, check_span, exact_shift, scaled
 
 
-@dataclass(frozen=True)
-class Task:
-    """One call of `solve`. With peers, `labels` cover the owned nodes and `graph` also ghosts."""
-
-    labels: Labels
-    graph: Prepared
-    options: Options
-    channels: Channels
-    ranges: Ranges  # in the user's units
-    units: Units
+class Task(NamedTuple):
     problem: Problem
-    device: torch.device  # of the result
+    options: Options
+    scaled: Scaled
 
-    @cached_property
-    def given(self) -> np.ndarray:
-        """Which owned nodes are observed in any column."""
-        observed = self.labels.observed
-        return np.asarray(observed[:, 0] if observed.shape[1] == 1 else observed.any(axis=1))
-
-    @cached_property
-    def reachable(self) -> np.ndarray:
-        """Which owned nodes have a path to a target in every channel."""
-        if not self.ranges.stranded.any():
-            return np.ones(len(self.given), bool)
-        stranded = np.asarray(self.ranges.stranded.any(axis=1))
-        return ~stranded[self.problem.component[self.problem.peers.owned]]
-
-    @cached_property
-    def graph_for_user(self) -> Prepared:
-        return self.problem.peers.in_global_numbers(self.graph)
+    @classmethod
+    def of(cls, problem: Problem, options: Options) -> "Task":
+        return cls(problem, options, scale(problem, options.device, options.method == "paper"))
 
     def require_room(self, needed: float) -> None:
-        with self.problem.peers.agreement():
-            require_room(needed, self.graph, self.channels.size, self.channels.classes)
+        problem = self.problem
+        with problem.peers.agreement():
+            require_room(needed, problem.graph, problem.targets.shape[1], problem.of_classes)
 
+    def cold_start(self) -> Start:
+        """The targets, and the middle of their range elsewhere."""
+        scaled = self.scaled
+        low, high = scaled.by_node(scaled.low), scaled.by_node(scaled.high)
+        return Start(np.where(np.isnan(scaled.targets), low + (high - low) / 2, scaled.targets))
 
-def make_task(
-    labels: Labels, graph: Prepared, options: Options, device: torch.device, peers: Peers
-) -> Task:
-    size, weight, paper = graph.num_nodes, graph.host_weight(), options.method == "paper"
-    home = device
-    if not has_float64(device):  # The certificate needs it, so such a device only gets the result.
-        device, options = (
-            torch.device("cpu"),
-            replace(options, fused=check_backend(options.backend, torch.device("cpu"))),
-        )
-    in_double = peers.max(weight is not None and weight.dtype == np.float64 and home == device)
-    output_dtype = labels.dtype or (torch.float64 if in_double else torch.float32)
-    dtype = np.dtype(np.float64 if output_dtype == torch.float64 else np.float32)
-    channels = choose_channels(labels, PENALTIES[options.penalty].separable and not paper, peers)
-    with peers.agreement():  # No method needs less. Each then asks for its own share.
-        needed = 6.0 * size * channels.size * dtype.itemsize
-        require_room(needed, graph, channels.size, channels.classes)
+    def warm_start(self, start: Start) -> Start:
+        """`start` in the methods' units, and feasible."""
+        scaled, shift = self.scaled, self.scaled.units.shift
+        x = start.x[:, -scaled.channels :].astype(scaled.targets.dtype)
+        x = scaled.peers.with_ghosts(x, scaled.edges.num_nodes, 0)
+        if self.options.method == "paper":
+            settled = scaled.by_node(scaled.ranges.stranded)
+            x = np.where(settled, 0, x)
+        else:
+            low, high = scaled.by_node(scaled.low), scaled.by_node(scaled.high)
+            settled = low == high
+            hard = ~np.isnan(scaled.targets) & (scaled.softness == 0)[:, None]
+            x = np.clip(x if shift is None else x - scaled.by_node(shift), low, high)
+            x = np.where(hard, scaled.targets, x)
+        if start.dual is None:
+            return start._replace(x=x)
+        dual = start.dual[:, -scaled.channels :].astype(np.promote_types(start.dual.dtype, x.dtype))
+        if settled.any():
+            dual = np.where(np.broadcast_to(settled, x.shape)[scaled.edges.ends[0]], 0, dual)
+        return start._replace(x=x, dual=dual)
 
-    targets = peers.with_ghosts(channels.targets(labels, dtype), size, np.nan)
-    component, count = graph.edges.derived(components)
-    ranges = find_ranges(targets, component, count, peers)
-    low, high = ranges.low, ranges.high
-    magnitude = np.where(high > low, np.maximum(abs(low), abs(high)), 0)
-    shift = None if paper else exact_shift(low, high)
-    if channels.mirrored:  # With x − 1 as the unknown, both x and 1 − x are exact.
-        shift = np.ones_like(low)
-    if shift is not None:
-        low, high = low - shift, high - shift
-        targets = targets - (shift if count == 1 else shift.take(component, 0))
-    span = peers.max((high.astype(np.float64) - low).max(axis=0, initial=0))
-    check_span(span, dtype)
+    def restored(self, x: np.ndarray) -> np.ndarray:
+        """A method's `x` on the owned nodes, in the problem's units."""
+        scaled, ranges = self.scaled, self.scaled.ranges
+        if scaled.units.shift is not None:
+            x = x + scaled.by_node(scaled.units.shift)
+        if ranges.stranded.any() and self.options.method != "paper":
+            mean = (ranges.total / ranges.observed).astype(x.dtype)
+            x = np.where(scaled.by_node(ranges.stranded), mean, x)
+        owned = scaled.peers.owned
+        x = self.unmirrored(x[owned], total=1)
+        hard = (scaled.softness == 0)[owned if len(scaled.softness) > 1 else slice(1), None]
+        if hard.any() and not self.problem.of_classes:  # Arithmetic loses only the sign of 0.
+            x = np.where(hard & self.problem.observed, self.problem.targets, x)
+        return x
 
-    weight, weight_unit = scaled(weight, graph.edges.count, peers)
-    unit = weight_unit * (options.lam or 1.0) * (2 if channels.mirrored else 1)
-    units = Units(shift, unit, span, peers.max(magnitude.max(axis=0, initial=0)), output_dtype)
-    softness = _softness(labels.node_weight, options.lam * weight_unit, size, peers)
-    tables = (targets, softness, component, low, high, float(span.max()))
-    problem = Problem(graph.edges, weight, *tables, options.penalty, device, peers)
-    return Task(labels, graph, options, channels, ranges, units, problem, home)
-
-
-def _softness(node_weight: np.ndarray | None, lam: float, size: int, peers: Peers) -> np.ndarray:
-    if node_weight is None or lam == 0:
-        return np.array([min(lam / 2, 1e300)])
-    with np.errstate(over="ignore"):
-        softness = lam / 2 / np.where(node_weight > 0, node_weight, 1)
-    return peers.with_ghosts(np.minimum(softness, 1e300), size, 0) if size else np.zeros(1)
+    def unmirrored(self, values: np.ndarray, total: int) -> np.ndarray:
+        """`values` with the column that was left out, which makes each row add up to `total`."""
+        if not self.scaled.units.mirrored:
+            return values
+        both = np.empty((len(values), 2), values.dtype)
+        both[:, 1] = values[:, 0]
+        np.subtract(total, values[:, 0], out=both[:, 0])
+        return both

@@ -11,141 +11,144 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends.host.adjoint import number_segments
-from .._compile import JIT
-from .._graph.edges import components
-from .._graph.prepared import Prepared
+from .._graph.connected import components, number_segments
 from .._graph.rooted import is_forest
-from .labels import Labels, one_hot, present_classes
+from .._problem.answer import Answer, Start
+from .._problem.penalties import branch
+from .._problem.problem import Problem
+from .._runtime.messages import Argument, BadArgument
+from .loop import minimise
 from .noise import noise_levels
-from .options import DEFAULT_MAX_ITER, Options
-from .solution import Solution
-
-Solve = Callable[[Labels, Prepared, Options, Solution | None], Solution]
+from .options import Options
 
 _SOLVES = 6
-_MOSTLY = 0.8  # With a lesser share of the nodes observed, the gaps matter more than the noise.
+_MOSTLY = 0.8  # With a lesser share of the nodes observed, the others matter more than the noise.
 _LEAST_LABELS = 4
+_AUTO = Argument("lam", "auto")
+# The first guesses lie near the best `lam` on photographs and on staircases of many lengths.
+_PER_NOISE = 5  # times the noise, over the degree
+_FOREST_SHARE, _FOREST_GROWTH = 0.4, 0.28  # On a forest it grows as this power of the length.
+_SMOOTH_LAM = 3.0  # under "squared", where it has no unit
+# about how far off each guess may be
+_STEP = 1.5
+_FOREST_STEP = 2.0
+_HELD_OUT_STEP = 2.5
 _CLOSE = math.log(1.1)  # Nearer values of `lam` do not differ in their error.
 
 
-def choose_lam(
-    labels: Labels, graph: Prepared, options: Options, solve: Solve
-) -> tuple[float, Solution | None]:
-    """`lam`, and a solution to start from."""
-    trust = np.ones(len(labels.values)) if labels.node_weight is None else labels.node_weight
-    soft = np.flatnonzero(labels.observed.any(axis=1) & (trust < np.inf))
+def choose_lam(problem: Problem, options: Options) -> tuple[float, Start | None]:
+    """`lam`, and a point to start from."""
+    graph, observed = problem.graph, problem.observed
+    trust = np.ones(len(observed)) if problem.node_weight is None else problem.node_weight
+    soft = np.flatnonzero(observed.any(axis=1) & (trust < np.inf))
     if len(soft) < _LEAST_LABELS:
-        raise ValueError(
-            f'expected at least {_LEAST_LABELS} labelled nodes that are not hard for lam="auto", '
-            f"got {len(soft)}"
+        raise BadArgument(
+            f"expected at least {_LEAST_LABELS} labelled nodes that are not hard for ",
+            _AUTO,
+            f", got {len(soft)}",
         )
     if not graph.edges.count:
         return 0.0, None
     weight = graph.host_weight()
     total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
     unit = float(trust[soft].mean()) * graph.num_nodes / (2 * total)  # of c over the degree
-    options = replace(
-        options, method="auto", callback=None, max_iter=DEFAULT_MAX_ITER, fused=JIT, backend="auto"
-    )
-    apart = options.penalty == "l1" or (options.penalty, labels.values.shape[1]) == ("l2", 1)
-    even = not np.ptp(trust[labels.observed.any(axis=1)].clip(max=1e300))
-    if labels.kind == "signal" and apart and even and labels.observed.mean(axis=0).min() >= _MOSTLY:
-        return _by_sure(labels, graph, replace(options, tol=1e-4), solve, unit)
-    return _by_holding_out(labels, graph, replace(options, tol=1e-3), solve, unit, soft)
+    options = Options(progress=options.progress)
+    one_channel = observed.shape[1] == 1
+    apart = branch(problem.penalty.name, {"l1": True, "l2": one_channel, "squared": False})
+    even = not np.ptp(trust[observed.any(axis=1)].clip(max=1e300))
+    if not problem.of_classes and apart and even and observed.mean(axis=0).min() >= _MOSTLY:
+        return _by_sure(problem, replace(options, tol=1e-4), unit)
+    return _by_holding_out(problem, replace(options, tol=1e-3), unit, soft), None
 
 
-def _by_sure(
-    labels: Labels, graph: Prepared, options: Options, solve: Solve, unit: float
-) -> tuple[float, Solution | None]:
-    edges, values, observed = graph.edges, labels.values, labels.observed
-    noise = noise_levels(edges, values, observed)
+def _by_sure(problem: Problem, options: Options, unit: float) -> tuple[float, Start | None]:
+    edges, observed = problem.graph.edges, problem.observed
+    noise = noise_levels(edges, problem.targets, observed)
     if not noise.any():
         return 0.0, None
     complete = observed.all()
 
-    def risk(solution: Solution) -> float:
-        x = np.ascontiguousarray(solution.x.double().numpy().reshape(values.shape).T)
+    def risk(answer: Answer) -> float:
+        x = np.ascontiguousarray(answer.x.T, float)
         segments = np.empty(x.shape, np.uint32)
         number_segments(edges.ends, np.ones(1), x, segments)
         if complete:
             counts = segments.max(axis=1) + 1.0
         else:
-            counts = np.array(
-                [
-                    np.count_nonzero(np.bincount(s[seen]))
-                    for s, seen in zip(segments, observed.T, strict=True)
-                ]
-            )
-        errors = x.T - values if complete else (x.T - values)[observed]
-        return float(np.square(errors).sum() + 2 * noise**2 @ counts)
+            pairs = zip(segments, observed.T, strict=True)
+            counts = np.array([np.count_nonzero(np.bincount(s[seen])) for s, seen in pairs])
+        errors = x.T - problem.targets
+        return float(
+            np.square(errors if complete else errors[observed]).sum() + 2 * noise**2 @ counts
+        )
 
-    first, factor = 5 * unit * float(np.sqrt(np.mean(noise**2))), 1.5
-    if forest := is_forest(edges):  # There the best `lam` grows with the length of the segments.
-        first, factor = 0.4 * first * (graph.num_nodes / edges.derived(components)[1]) ** 0.28, 2.0
+    first, factor = _PER_NOISE * unit * float(np.sqrt(np.mean(noise**2))), _STEP
+    if forest := is_forest(edges):
+        length = edges.num_nodes / edges.derived(components)[1]
+        first, factor = _FOREST_SHARE * first * length**_FOREST_GROWTH, _FOREST_STEP
 
-    def fit(lam: float, init: Solution | None) -> Solution:
-        return solve(labels, graph, replace(options, lam=lam), None if forest else init)
+    def fit(lam: float, near: Answer | None) -> Answer:
+        start = None if forest or near is None else near.as_start()
+        return minimise(replace(problem, lam=lam), options, start)
 
-    lam, solution = _search(fit, risk, first, factor, _SOLVES - forest)
-    return lam, None if forest else solution  # A forest's direct solution needs no start.
+    lam, answer = _search(fit, risk, first, factor, _SOLVES - forest)
+    return lam, None if forest else answer.as_start()  # A direct answer needs no start.
 
 
-def _by_holding_out(
-    labels: Labels, graph: Prepared, options: Options, solve: Solve, unit: float, soft: np.ndarray
-) -> tuple[float, Solution | None]:
+def _by_holding_out(problem: Problem, options: Options, unit: float, soft: np.ndarray) -> float:
     # Multiples of the golden ratio spread evenly, and follow no period of the numbering.
     held = soft[(np.arange(1, len(soft) + 1) * 0.6180339887498949) % 1 < 0.25]
-    if labels.kind == "classes":  # Each class keeps a label, and so its column.
-        kept = soft[np.unique(labels.values[soft, 0], return_index=True)[1]]
-        truth = one_hot(labels, present_classes(labels), np.dtype(float), np.nan)
+    truth, targets = (
+        problem.targets.astype(float) if problem.of_classes else problem.targets,
+        problem.targets.copy(),
+    )
+    if problem.of_classes:  # Each class keeps a label.
+        kept = soft[np.unique(truth[soft].argmax(axis=1), return_index=True)[1]]
     else:
-        kept, truth = (
-            labels.observed.argmax(axis=0),
-            np.where(labels.observed, labels.values, np.nan),
-        )
-    held, observed = np.setdiff1d(held, kept), labels.observed.copy()
-    observed[held] = False
+        kept = problem.observed.argmax(axis=0)
+    held = np.setdiff1d(held, kept)
     if not len(held):
-        raise ValueError('expected labels to hold out for lam="auto", got only one for each class')
+        raise BadArgument(
+            "expected labels to hold out for ", _AUTO, ", got only one for each class"
+        )
+    targets[held] = np.nan
     spread = float(np.sqrt(np.nanvar(truth, axis=0, dtype=float).mean()))
     if not spread:
-        return 0.0, None
-    rest, trust = labels._replace(observed=observed), labels.node_weight
-    counts = 1.0 if trust is None else trust[held, None]
+        return 0.0
+    rest = replace(problem, targets=targets)
+    counts = 1.0 if problem.node_weight is None else problem.node_weight[held, None]
 
-    def error(solution: Solution) -> float:
-        x = solution.x.double().numpy().reshape(truth.shape)
-        return float(np.nansum(counts * np.square(x[held] - truth[held])))
+    def error(answer: Answer) -> float:
+        return float(np.nansum(counts * np.square(answer.x[held].astype(float) - truth[held])))
 
-    first = unit * observed.mean() * (3.0 if options.penalty == "squared" else spread)
-    lam, _ = _search(
-        lambda lam, init: solve(rest, graph, replace(options, lam=lam), init),
-        error,
-        first,
-        2.5,
-        _SOLVES,
-    )
+    def fit(lam: float, near: Answer | None) -> Answer:
+        return minimise(replace(rest, lam=lam), options, None if near is None else near.as_start())
+
+    size = branch(problem.penalty.name, {"l1": spread, "l2": spread, "squared": _SMOOTH_LAM})
+    lam, _ = _search(fit, error, unit * rest.observed.mean() * size, _HELD_OUT_STEP, _SOLVES)
     # More labels resist that much more smoothing.
-    return lam * float(labels.observed.sum() / observed.sum()), None
+    return lam * float(problem.observed.sum() / rest.observed.sum())
 
 
 def _search(
-    solve: Callable[[float, Solution | None], Solution],
-    error: Callable[[Solution], float],
+    solve: Callable[[float, Answer | None], Answer],
+    error: Callable[[Answer], float],
     first: float,
     factor: float,
     solves: int,
-) -> tuple[float, Solution]:
+) -> tuple[float, Answer]:
     """Walk downhill in log `lam` with growing steps, and then try the vertices of parabolas."""
     errors: dict[float, float] = {}
-    place, step, best, kept = 0.0, math.log(factor), 0.0, None
+    place = 0.0
+    step = math.log(factor)
+    best = 0.0
+    kept = None
     for _ in range(solves):
-        solution = solve(first * math.exp(place), kept)
-        errors[place] = error(solution)
+        answer = solve(first * math.exp(place), kept)
+        errors[place] = error(answer)
         # A tie means that all is flat, so it goes to the lesser `lam`.
         if kept is None or errors[place] < errors[best] * (1 + (1e-6 if place < best else -1e-6)):
-            best, kept = place, solution
+            best, kept = place, answer
         lower = max((p for p in errors if p < best), default=None)
         upper = min((p for p in errors if p > best), default=None)
         if lower is None or upper is None:

@@ -21,9 +21,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._solver.methods.choice import resume
+from .._api.request import Request
+from .._backends.engine import State
+from .._solver.methods.choice import candidates
 from .._solver.methods.method import Method
-from .._solver.methods.primal_dual import PrimalDual
+from .._solver.methods.primal_dual.method import PrimalDual
+from .._solver.options import Options
 from .._solver.task import Task
 
 FORMAT = 1
@@ -31,14 +34,11 @@ _NAME = re.compile(r"rank(\d+)-of-(\d+)-iteration(\d+)\.pt")
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, interval: float, task: Task) -> None:
-        self.folder, self.interval, self.task, self.peers = (
-            folder,
-            interval,
-            task,
-            task.problem.peers,
-        )
-        self.problem = hashlib.sha256(b"".join(self.peers.gather(_digest(task)))).hexdigest()
+    def __init__(self, folder: Path, interval: float, request: Request, task: Task) -> None:
+        self.folder, self.interval = folder, interval
+        self.task, self.peers = task, task.problem.peers
+        parts = self.peers.gather(_digest(request, task.options))
+        self.problem = hashlib.sha256(b"".join(parts)).hexdigest()
         self.last_time, self.last_iteration = time.monotonic(), 0
         with self.peers.agreement():
             folder.mkdir(parents=True, exist_ok=True)
@@ -79,7 +79,9 @@ class Checkpoints:
         if not complete:
             return None
         engine, method = ({k: v.numpy() for k, v in saved[p].items()} for p in ("engine", "method"))
-        return resume(self.task, engine, method)
+        kind = next(candidates(self.task))
+        assert issubclass(kind, PrimalDual)
+        return kind.resume(self.task, State(**engine), method)
 
     def _read(self, path: Path, mapped: bool) -> dict[str, Any]:
         try:
@@ -106,7 +108,7 @@ class Checkpoints:
         if method.iterations == self.last_iteration:
             return
         assert isinstance(method, PrimalDual)
-        parts = {"engine": method.blocks.state(), "method": method.snapshot()}
+        parts = {"engine": vars(method.blocks.state()), "method": method.snapshot()}
         saved = {p: {k: torch.from_numpy(v) for k, v in parts[p].items()} for p in parts}
         stem = f"rank{self.peers.rank}-of-{self.peers.size}"
         partial = self.folder / f"{stem}.partial"
@@ -136,10 +138,12 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _digest(task: Task) -> bytes:
+def _digest(request: Request, options: Options) -> bytes:
     """This rank's part of the problem, in the user's terms, which later versions share."""
-    labels, options, graph = task.labels, task.options, task.graph_for_user
-    terms = (options.lam, options.penalty, options.method, labels.kind, task.units.dtype.itemsize)
+    labels = request.labels
+    problem = request.problem
+    graph = request.graph
+    terms = (problem.lam, problem.penalty.name, options.method, labels.kind, problem.dtype.itemsize)
     digest = hashlib.sha256(repr(terms).encode())
     weights = labels.node_weight
     for values, dtype in (

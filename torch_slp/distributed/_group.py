@@ -9,8 +9,8 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .._backends.peers import Peers
-from .._memory import TooLargeError
+from .._problem.peers import Peers
+from .._runtime.memory import TooLargeError
 
 
 class Group(Peers):

@@ -11,11 +11,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._arguments import as_numpy
 from .._graph.edges import Edges
 from .._graph.halfedges import BOUNDARY, GHOST, INTERIOR
 from .._graph.inputs import Listing
 from .._graph.prepared import Prepared, prepare
+from .._inputs.arguments import as_numpy
 from ._group import Group
 
 
@@ -35,7 +35,7 @@ class Shard(Group):
             local[foreign] = self._ghost_numbers(candidates)[place]
             del ends, foreign
             size = self.last - self.first + len(candidates)
-            graph = prepare(local, weight, size, None, None).without_zeros()
+            graph = prepare(local, weight, size).without_zeros()
         self.foreign_nodes, lesser = candidates, self._count_lesser(candidates)
         self.owned = slice(lesser, lesser + self.last - self.first)
         pairs = graph.edges.pairs

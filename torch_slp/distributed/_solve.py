@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import torch.distributed as dist
 
-from .._arguments import Array, non_negative, refuse_pair
-from .._graph.graph import Graph, as_prepared
+from .._api.graph import Graph, as_prepared
+from .._api.posing import device_of, read_options, read_penalty
+from .._api.request import Request
+from .._api.solution import Solution
 from .._graph.inputs import Listing, read_listing
-from .._solver.labels import read_labels
-from .._solver.loop import converge
+from .._inputs.arguments import Array, non_negative, refuse_pair
+from .._inputs.labels import read_labels
+from .._inputs.missing import read_entries
+from .._solver.loop import converge, minimise
 from .._solver.methods.choice import begin
-from .._solver.options import read_options
-from .._solver.solution import Solution
-from .._solver.solve import device_of
-from .._solver.task import make_task
+from .._solver.task import Task
 from ._checkpoint import Checkpoints
 from ._shard import Shard
 
@@ -71,7 +72,7 @@ def solve(
         size = len(y)
     bounds = np.cumsum([0, *shard.gather(size)])
     with shard.agreement():
-        labels = read_labels(y, mask, node_weight, first_node=int(bounds[shard.rank]))
+        labels = read_labels(read_entries(y), mask, node_weight, first_node=int(bounds[shard.rank]))
         if labels.names is not None:
             raise TypeError(
                 "expected classes that are numbered alike on all ranks, got names such as "
@@ -79,13 +80,22 @@ def solve(
             )
         listing = _read_share(edge_index, edge_weight, int(bounds[-1]))
         device = device_of(labels, listing.device)
-        settings = (lam, penalty, method, tol, max_iter, callback, progress, backend)
-        options = read_options(device, *settings)
+        terms = {"lam": non_negative(lam, "lam"), "penalty": read_penalty(penalty)}
+        options = read_options(
+            device,
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            callback=callback,
+            progress=progress,
+            backend=backend,
+        )
         if options.method == "auto":  # The others need the whole graph in one place.
             options = replace(options, method="restarted")
         interval = non_negative(checkpoint_every, "checkpoint_every")
         folder = None if checkpoint is None else Path(checkpoint)
-    shared = {n: getattr(options, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
+    shared = {"lam": terms["lam"], "penalty": penalty}
+    shared |= {name: getattr(options, name) for name in ("method", "tol", "max_iter")}
     shared |= {"backend": "fused" if options.fused else options.backend}
     shared |= {"use of init": init is not None, "use of checkpoint": folder is not None}
     _require_same(shard.gather(shared))
@@ -99,14 +109,16 @@ def solve(
         labels = labels._replace(kind=kind, values=empty, observed=empty, dtype=dtype)
         labels = labels._replace(flat=labels.flat and columns == 1)
 
-    task = make_task(labels, shard.distribute(listing, bounds), options, device, shard)
+    request = Request(labels, shard.distribute(listing, bounds), device, shard, **terms)
+    options, start = request.watched(options, callback), request.start(init)
     if folder is None:
-        return converge(begin(task, init))
-    checkpoints = Checkpoints(folder, interval, task)
-    running = checkpoints.load() or begin(task, init)
-    solution = converge(running, checkpoints.save_if_due)
+        return request.finish(minimise(request.problem, options, start), options)
+    task = Task.of(request.problem, options)
+    checkpoints = Checkpoints(folder, interval, request, task)
+    running = checkpoints.load() or begin(task, start)
+    answer = converge(running, checkpoints.save_if_due)
     checkpoints.save(running)
-    return solution
+    return request.finish(answer, options)
 
 
 def _read_share(edge_index: Any, edge_weight: Array, num_nodes: int) -> Listing:

@@ -1,1 +1,1 @@
-"""The fused CPU backend: vectors, threads, kernels and their bindings."""
+"""The iteration in compiled kernels for the CPU, and their launchers."""

@@ -12,10 +12,13 @@ The layer needs no y at the end. It keeps z = y − d/2 instead, where d = xᵢ 
 and x itself is the point ahead. At first there is no z, and p = d/2.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._compile import inlined, kernel
-from .intrinsics import (
+from ..._graph.halfedges import Structure
+from ..._runtime.compile import inlined, vector_kernel
+from ..._runtime.intrinsics import (
     Lanes,
     add_row_sums,
     entry,
@@ -28,27 +31,58 @@ from .intrinsics import (
     store,
     where,
 )
+from ..._runtime.team import Team, claim, release, turns
 from .penalties import L1, Tape, dual_step, pull_back, record
-from .steps import Arrays, advance, neighbours, retreat
-from .team import Team, claim, release, turns
+from .steps import Pass, advance, neighbours, retreat, share_of_output
 
 PLAIN, HOLES, RECORD, REPLAY = range(4)
 SHRINK = 1 / (1 + 1 / 4)
 
 
-@kernel
+class Coefficients(NamedTuple):
+    """The same three serve for their gradients."""
+
+    weights: np.ndarray
+    gammas: np.ndarray
+    betas: np.ndarray
+
+
+class Iterates(NamedTuple):
+    targets: np.ndarray
+    ahead: np.ndarray  # two buffers
+    x: np.ndarray  # only for the solver
+    mean: np.ndarray
+    dual: np.ndarray
+
+
+class Adjoints(NamedTuple):
+    seeds: np.ndarray
+    pushes: np.ndarray  # u, in two buffers
+    carry: np.ndarray
+    targets: np.ndarray
+    dual: np.ndarray
+
+
+class Trace(NamedTuple):
+    """What differentiation writes and reads. An array that a mode does not use is empty."""
+
+    tape: Tape
+    adjoints: np.ndarray  # of the iterates
+    gradients: Coefficients
+
+
+@vector_kernel
 def iterate(
     team: Team,
     me: int,
     lanes: Lanes,
-    arrays: Arrays,
-    ahead: np.ndarray,
+    structure: Structure,
+    coefficients: Coefficients,
+    state: Iterates,
     penalty: int,
     done: int,
     mode: int,
-    tape: Tape,
-    adjoints: np.ndarray,
-    gradients: tuple[np.ndarray, ...],
+    trace: Trace,
 ) -> None:
     """Run the iterations that follow the first `done`.
 
@@ -58,16 +92,16 @@ def iterate(
     float_mode = flush_subnormals()
     for turn in range(turns(team)):
         k, _, first, last = claim(team, me, turn)
-        work = (done + k, first, last)
+        work = Pass(done + k, first, last)
         # Constant arguments give the common cases loops of their own, free of branches.
         if penalty == L1 and mode == PLAIN:
-            _forward(lanes, arrays, ahead, work, L1, PLAIN, tape, adjoints, gradients)
+            _forward(lanes, structure, coefficients, state, work, L1, PLAIN, trace)
         elif penalty == L1 and mode == RECORD:
-            _forward(lanes, arrays, ahead, work, L1, RECORD, tape, adjoints, gradients)
+            _forward(lanes, structure, coefficients, state, work, L1, RECORD, trace)
         elif penalty == L1 and mode == REPLAY:
-            _forward(lanes, arrays, ahead, work, L1, REPLAY, tape, adjoints, gradients)
+            _forward(lanes, structure, coefficients, state, work, L1, REPLAY, trace)
         else:
-            _forward(lanes, arrays, ahead, work, penalty, mode, tape, adjoints, gradients)
+            _forward(lanes, structure, coefficients, state, work, penalty, mode, trace)
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -75,19 +109,22 @@ def iterate(
 @inlined
 def _forward(
     lanes: Lanes,
-    arrays: Arrays,
-    ahead: np.ndarray,
-    work: tuple[int, int, int],
+    structure: Structure,
+    coefficients: Coefficients,
+    state: Iterates,
+    work: Pass,
     penalty: int,
     mode: int,
-    tape: Tape,
-    adjoints: np.ndarray,
-    gradients: tuple[np.ndarray, ...],
+    trace: Trace,
 ) -> None:
-    structure, (weights, gammas, betas, targets), (x, mean, dual) = arrays
+    weights, gammas, betas = coefficients
+    targets, ahead, x, mean, dual = state
+    tape, adjoints, gradients = trace
     k, first, last = work
-    starts, offset = structure[0], k * len(structure[1])
-    source, sink, share = ahead[k & 1], ahead[1 - (k & 1)], 1 / (k + 1)
+    starts, offset = structure.starts, k * len(structure.runs)
+    source = ahead[k & 1]
+    sink = ahead[1 - (k & 1)]
+    share = 1 / (k + 1)
     lead = 0.5 if mode == HOLES or k == 0 else 1.0
     for s in range(first, last):
         own = load(lanes, source, s)
@@ -105,7 +142,7 @@ def _forward(
             if mode == RECORD:
                 record(penalty, tape, offset + slot, p, y)
             elif mode == REPLAY:
-                add_row_sums(gradients[0], slot, gamma * push * y)
+                add_row_sums(gradients.weights, slot, gamma * push * y)
         old, target = load(lanes, x, s) if mode == HOLES else own, load(lanes, targets, s)
         v, new = advance(old, flow, target, gamma, beta)
         if mode == HOLES:
@@ -113,26 +150,26 @@ def _forward(
             store(x, s, new)
         store(sink, s, new + new - old if mode == HOLES else new)
         if mode == REPLAY:
-            add_row_sums(gradients[1], s, push * flow)
-            add_row_sums(gradients[2], s, adjoint * (target - v))
+            add_row_sums(gradients.gammas, s, push * flow)
+            add_row_sums(gradients.betas, s, adjoint * (target - v))
         else:
             average = load(lanes, mean, s)
             store(mean, s, multiply_add(new - average, share, average))
 
 
-@kernel
+@vector_kernel
 def backpropagate(
     team: Team,
     me: int,
     lanes: Lanes,
-    arrays: Arrays,
-    pushes: np.ndarray,
+    structure: Structure,
+    coefficients: Coefficients,
+    state: Adjoints,
     penalty: int,
     done: int,
     num_iters: int,
     average: bool,
-    tape: Tape,
-    adjoints: np.ndarray,
+    trace: Trace,
 ) -> None:
     """Compute the adjoints of x_K, …, x₀, one in each of K + 1 passes.
 
@@ -148,11 +185,13 @@ def backpropagate(
     for turn in range(turns(team)):
         step, _, first, last = claim(team, me, turn)
         k = num_iters - done - step
-        work, share = (k, first, last), 1 / num_iters if average else 1.0 * (k == num_iters)
+        work, share = Pass(k, first, last), share_of_output(k, num_iters, average)
         if penalty == L1:
-            _backward(lanes, arrays, pushes, work, L1, k < num_iters, share, tape, adjoints)
+            _backward(lanes, structure, coefficients, state, work, L1, k < num_iters, share, trace)
         else:
-            _backward(lanes, arrays, pushes, work, penalty, k < num_iters, share, tape, adjoints)
+            _backward(
+                lanes, structure, coefficients, state, work, penalty, k < num_iters, share, trace
+            )
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -160,18 +199,20 @@ def backpropagate(
 @inlined
 def _backward(
     lanes: Lanes,
-    arrays: Arrays,
-    pushes: np.ndarray,
-    work: tuple[int, int, int],
+    structure: Structure,
+    coefficients: Coefficients,
+    state: Adjoints,
+    work: Pass,
     penalty: int,
     has_successor: bool,
     share: float,
-    tape: Tape,
-    adjoints: np.ndarray,
+    trace: Trace,
 ) -> None:
-    structure, (weights, gammas, betas, seeds), (carry, target_adjoint, dual_adjoint) = arrays
+    weights, gammas, betas = coefficients
+    seeds, pushes, carry, target_adjoint, dual_adjoint = state
+    tape, adjoints = trace.tape, trace.adjoints
     k, first, last = work
-    starts, offset = structure[0], k * len(structure[1])
+    starts, offset = structure.starts, k * len(structure.runs)
     source, sink = pushes[k & 1], pushes[1 - (k & 1)]
     lead = 0.5 if k == 0 else 1.0
     for s in range(first, last):

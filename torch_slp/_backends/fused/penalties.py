@@ -1,10 +1,16 @@
-"""The penalties of `_penalties.py` on vectors, with the derivative of each dual step."""
+"""The penalties of `_problem/penalties.py` on vectors, with the derivative of each dual step.
+
+`code_of` refuses a penalty that is not here. A kernel cannot raise, as its other threads would wait
+for ever, so a branch that lacks a code gives NaN.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._compile import inlined
-from ..._penalties import PENALTIES
-from .intrinsics import (
+from ..._problem.penalties import branch
+from ..._runtime.compile import inlined
+from ..._runtime.intrinsics import (
     Lanes,
     Vector,
     absolute,
@@ -20,10 +26,18 @@ from .intrinsics import (
     where,
 )
 
-L1, L2, SQUARED = (PENALTIES[name].code for name in ("l1", "l2", "squared"))
+L1, L2, SQUARED = range(3)
 
-# What the backward pass needs of each dual step: the same memory as bytes and as numbers.
-Tape = tuple[np.ndarray, np.ndarray]
+
+def code_of(penalty: str) -> int:
+    return branch(penalty, {"l1": L1, "l2": L2, "squared": SQUARED})
+
+
+class Tape(NamedTuple):
+    """What the backward pass needs of each dual step. Both arrays are the same memory."""
+
+    bits: np.ndarray
+    numbers: np.ndarray
 
 
 @inlined
@@ -33,8 +47,10 @@ def value(penalty: int, difference: Vector) -> Vector:
     squares = difference * difference
     if penalty == SQUARED:
         return squares
-    total = row_sum(squares)
-    return squares / sqrt(where(total > 0, total, 1))
+    if penalty == L2:
+        total = row_sum(squares)
+        return squares / sqrt(where(total > 0, total, 1))
+    return full_like(squares, np.nan)
 
 
 @inlined
@@ -44,12 +60,16 @@ def dual_step(penalty: int, p: Vector, shrink: Vector) -> Vector:
         return at_most(at_least(p, -1), 1)
     if penalty == SQUARED:
         return p * shrink
-    return p / sqrt(at_least(row_sum(p * p), 1))
+    if penalty == L2:
+        return p / sqrt(at_least(row_sum(p * p), 1))
+    return full_like(p, np.nan)
 
 
 @inlined
 def conjugate(penalty: int, y: Vector) -> Vector:
-    return y * y * 0.25 if penalty == SQUARED else full_like(y, 0)
+    if penalty == SQUARED:
+        return y * y * 0.25
+    return full_like(y, 0.0 if penalty == L1 or penalty == L2 else np.nan)  # noqa: SIM109
 
 
 def tape_bytes(penalty: int, lanes: Lanes, itemsize: int) -> int:
@@ -61,9 +81,9 @@ def tape_bytes(penalty: int, lanes: Lanes, itemsize: int) -> int:
 def record(penalty: int, tape: Tape, index: int, p: Vector, y: Vector) -> None:
     """`y` is `dual_step(p)`."""
     if penalty == L1:
-        store_bits(tape[0], index, y == p)
+        store_bits(tape.bits, index, y == p)
     elif penalty == L2:
-        store(tape[1], index, p)
+        store(tape.numbers, index, p)
 
 
 @inlined
@@ -72,11 +92,13 @@ def pull_back(
 ) -> Vector:
     """The adjoint of p, from that of `dual_step(p)`."""
     if penalty == L1:
-        return where(load_bits(lanes, tape[0], index), adjoint, 0)
+        return where(load_bits(lanes, tape.bits, index), adjoint, 0)
     if penalty == SQUARED:
         return adjoint * shrink
-    p = load(lanes, tape[1], index)
-    total = row_sum(p * p)
-    inverse = 1 / at_least(total, 1)
-    outside = (adjoint - p * (row_sum(p * adjoint) * inverse)) * sqrt(inverse)
-    return where(total < 1, adjoint, outside)
+    if penalty == L2:
+        p = load(lanes, tape.numbers, index)
+        total = row_sum(p * p)
+        inverse = 1 / at_least(total, 1)
+        outside = (adjoint - p * (row_sum(p * adjoint) * inverse)) * sqrt(inverse)
+        return where(total < 1, adjoint, outside)
+    return full_like(adjoint, np.nan)

@@ -1,13 +1,16 @@
-"""The restarted iteration and the certificate, each in one pass. `engine.py` has the formulas.
+"""The restarted iteration and the certificate, each in one pass. `../engine.py` has the formulas.
 
 Values that differ between channels arrive as one vector each. Sums are kept for each chunk and
 lane in float64 and added by the caller in a fixed order, so they do not depend on the threads.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._compile import inlined, kernel
-from .intrinsics import (
+from ..._graph.halfedges import Structure
+from ..._runtime.compile import inlined, vector_kernel
+from ..._runtime.intrinsics import (
     Lanes,
     Vector,
     at_least,
@@ -24,12 +27,32 @@ from .intrinsics import (
     where,
     widen,
 )
+from ..._runtime.team import Team, claim, release, turns
 from .penalties import L1, conjugate, dual_step, value
-from .steps import Arrays, Structure, neighbours, pull
-from .team import Team, claim, release, turns
+from .steps import Pass, neighbours, pull
 
-# Each row's component (empty if there is only one), and the components' least and greatest targets.
-Boxes = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+class Boxes(NamedTuple):
+    component: np.ndarray  # of each row; empty if there is only one
+    low: np.ndarray  # each component's least target
+    high: np.ndarray
+
+
+class Terms(NamedTuple):
+    """The problem, in the working dtype."""
+
+    weights: np.ndarray
+    inverse_degrees: np.ndarray
+    softnesses: np.ndarray
+    targets: np.ndarray
+
+
+class Reflected(NamedTuple):
+    x: np.ndarray
+    anchor: np.ndarray
+    dual: np.ndarray
+    dual_anchor: np.ndarray
+
 
 # The vectors in `steps`.
 HALF_OMEGA, SHRINK, PRIMAL_STEP, MARGIN, AGE = range(5)
@@ -57,12 +80,14 @@ def _feasible_dual(
     return dual_step(penalty, p, load(lanes, steps, SHRINK)) * load(lanes, steps, MARGIN)
 
 
-@kernel
+@vector_kernel
 def reflect(
     team: Team,
     me: int,
     lanes: Lanes,
-    arrays: Arrays,
+    structure: Structure,
+    terms: Terms,
+    state: Reflected,
     boxes: Boxes,
     ahead: np.ndarray,
     steps: np.ndarray,
@@ -74,11 +99,11 @@ def reflect(
     float_mode = flush_subnormals()
     for turn in range(turns(team)):
         k, _, first, last = claim(team, me, turn)
-        work = (done + k, first, last)
+        work = Pass(done + k, first, last)
         if penalty == L1:  # The constant gives this case a loop of its own, free of branches.
-            _reflect(lanes, arrays, boxes, ahead, steps, work, L1, final)
+            _reflect(lanes, structure, terms, state, boxes, ahead, steps, work, L1, final)
         else:
-            _reflect(lanes, arrays, boxes, ahead, steps, work, penalty, final)
+            _reflect(lanes, structure, terms, state, boxes, ahead, steps, work, penalty, final)
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -86,18 +111,22 @@ def reflect(
 @inlined
 def _reflect(
     lanes: Lanes,
-    arrays: Arrays,
+    structure: Structure,
+    terms: Terms,
+    state: Reflected,
     boxes: Boxes,
     ahead: np.ndarray,
     steps: np.ndarray,
-    work: tuple[int, int, int],
+    work: Pass,
     penalty: int,
     final: int,
 ) -> None:
-    structure, (weights, inverse_degrees, softnesses, targets), state = arrays
+    weights, inverse_degrees, softnesses, targets = terms
     x, anchor, dual, dual_anchor = state
     k, first, last = work
-    starts, source, sink = structure[0], ahead[k & 1], ahead[1 - (k & 1)]
+    starts = structure.starts
+    source = ahead[k & 1]
+    sink = ahead[1 - (k & 1)]
     half_omega, shrink = load(lanes, steps, HALF_OMEGA), load(lanes, steps, SHRINK)
     age = load(lanes, steps, AGE) + k
     share = age / (age + 1)
@@ -124,7 +153,7 @@ def _reflect(
             store(x, s, new)
 
 
-@kernel
+@vector_kernel
 def objective(
     team: Team,
     me: int,
@@ -139,7 +168,7 @@ def objective(
     sums: np.ndarray,
 ) -> None:
     """The objective at `x`, and Σⱼ w sign(xⱼ − xᵢ) in `slopes` unless that is empty."""
-    starts = structure[0]
+    starts = structure.starts
     for turn in range(turns(team)):
         _, chunk, first, last = claim(team, me, turn)
         total = zero = full_like(load(lanes, sums, 0), 0)
@@ -160,7 +189,7 @@ def objective(
         release(team, first, last)
 
 
-@kernel
+@vector_kernel
 def assess(
     team: Team,
     me: int,
@@ -168,16 +197,18 @@ def assess(
     structure: Structure,
     weights: np.ndarray,
     softnesses: np.ndarray,
-    coefficients: tuple[np.ndarray, ...],
+    terms: Terms,
     boxes: Boxes,
-    state: tuple[np.ndarray, ...],
+    state: Reflected,
     ahead: np.ndarray,
     steps: np.ndarray,
     penalty: int,
     sums: np.ndarray,
 ) -> None:
     """The six sums of an `Assessment`."""
-    starts, inverse_degrees, targets = structure[0], coefficients[1], coefficients[3]
+    starts = structure.starts
+    inverse_degrees = terms.inverse_degrees
+    targets = terms.targets
     x, anchor, dual, dual_anchor = state
     for turn in range(turns(team)):
         _, chunk, first, last = claim(team, me, turn)
@@ -197,8 +228,8 @@ def assess(
                 dual_change = multiply_add(w * change, change, dual_change)
                 dual_drift = multiply_add(w * drift, drift, dual_drift)
                 bound -= w * conjugate(penalty, widen(stepped)) * 0.5
-            box = _box(lanes, boxes, s)
-            low, high = widen(box[0]), widen(box[1])
+            least, greatest = _box(lanes, boxes, s)
+            low, high = widen(least), widen(greatest)
             target, softness = widen(load(lanes, targets, s)), spread(lanes, softnesses, s)
             fitted = at_most(at_least(target - softness * g, low), high)
             best = where(target == target, fitted, where(g > 0, low, high))
@@ -216,13 +247,13 @@ def assess(
         release(team, first, last)
 
 
-@kernel
+@vector_kernel
 def keep(
     team: Team,
     me: int,
     lanes: Lanes,
     structure: Structure,
-    state: tuple[np.ndarray, ...],
+    state: Reflected,
     ahead: np.ndarray,
     steps: np.ndarray,
     penalty: int,
@@ -231,7 +262,7 @@ def keep(
     any_restart: bool,
 ) -> None:
     """Copy T(z) to the anchors where `flags[0]` is set, and y⁺ to `best_dual` where `flags[1]`."""
-    starts = structure[0]
+    starts = structure.starts
     x, anchor, dual, dual_anchor = state
     restart, better = load(lanes, flags, 0) > 0, load(lanes, flags, 1) > 0
     for turn in range(turns(team)):

@@ -1,9 +1,12 @@
 """Pieces that several kernels share."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..._compile import inlined
-from .intrinsics import (
+from ..._graph.halfedges import Structure
+from ..._runtime.compile import inlined
+from ..._runtime.intrinsics import (
     Lanes,
     Vector,
     entry,
@@ -15,10 +18,14 @@ from .intrinsics import (
     where,
 )
 
-# `HalfEdges.structure`: the first slot of each slice, runs, neighbours.
-Structure = tuple[np.ndarray, np.ndarray, np.ndarray]
-# The structure, the arrays that a kernel only reads, and those that it updates in place.
-Arrays = tuple[Structure, tuple[np.ndarray, ...], tuple[np.ndarray, ...]]
+
+class Pass(NamedTuple):
+    """An iteration on some slices."""
+
+    k: int
+    first: int
+    last: int
+
 
 _LOOKAHEAD = 16  # slots
 
@@ -26,12 +33,12 @@ _LOOKAHEAD = 16  # slots
 @inlined
 def neighbours(lanes: Lanes, values: np.ndarray, structure: Structure, slot: int) -> Vector:
     """`values` at the far ends of the half-edges in `slot`."""
-    runs = structure[1]
+    runs = structure.runs
     if rows_of(lanes) == 1:  # Each neighbour is a cache line of its own, anywhere in memory.
         prefetch(lanes, values, entry(runs, min(slot + _LOOKAHEAD, len(runs) - 1)))
     elif rows_of(lanes) > 4 and entry(runs, slot) >= 0:
         return load_rows(lanes, values, entry(runs, slot))
-    return gather(lanes, values, structure[2], slot)
+    return gather(lanes, values, structure.neighbours, slot)
 
 
 @inlined
@@ -54,3 +61,11 @@ def retreat(seed: Vector, share: float, total: Vector, beta: Vector) -> tuple[Ve
     """Its adjoint: x̂, and the part of it that passes on to v."""
     adjoint = multiply_add(seed, share, total)
     return adjoint, (1 - beta) * adjoint
+
+
+@inlined
+def share_of_output(k: int, num_iters: int, average: bool) -> float:
+    """The weight of iterate k in the layer's output."""
+    if average:
+        return 1 / num_iters
+    return 1.0 if k == num_iters else 0.0

@@ -7,17 +7,16 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..._arguments import writable
 from ..._graph.edges import Edges
 from ..._graph.halfedges import aligned_zeros
-from ..._graph.tiles import ranges_of, tiles_of
-from ..._memory import require_tape
-from ..._penalties import PENALTIES
-from ..._threads import available, each, stop_if_cancelled
-from ..iteration import Iteration
+from ..._graph.tiles import sections_of, tiles_of
+from ..._runtime.compile import writable
+from ..._runtime.intrinsics import LANES, Lanes
+from ..._runtime.threads import available, each, stop_if_cancelled
+from ..iteration import Iteration, require_tape
 from . import sweep_kernels as kernels
-from .intrinsics import LANES, Lanes
-from .penalties import tape_bytes
+from .paper_kernels import Coefficients
+from .penalties import code_of, tape_bytes
 
 _SHAPES = Lanes(LANES // 2, 1), Lanes(LANES, 1)
 _SMALL = 20_000  # edges. Below this, one thread's sweeps beat building a layout for all.
@@ -28,9 +27,9 @@ _LEAST_TURN, _MOST_TURN = 2**17, 2**23  # vectors, about a millisecond and a ten
 
 def suits(edges: Edges, channels: int, penalty: str) -> bool:
     """Whether sweeps are faster than half-edges. Both give the same bits."""
-    if not PENALTIES[penalty].separable or not edges.count or channels <= LANES // 4:
+    if penalty not in kernels.SWEPT_PENALTIES or not edges.count or channels <= LANES // 4:
         return False
-    _, nodes, most = edges.derived(ranges_of)
+    _, nodes, most = edges.derived(sections_of)
     busy = min(-(-channels // LANES) * edges.count / most, available())
     fast = edges.count < _SMALL or _LEAD * busy >= available()
     return fast and busy * (4 * nodes + most) <= _MOST_ROOM
@@ -50,28 +49,42 @@ class Swept:
     ) -> None:
         self.targets, self.dtype = writable(targets), targets.dtype
         self.num_iters, self.num_edges = iteration.num_iters, edges.count
-        penalty, channels = PENALTIES[iteration.penalty].code, targets.shape[1]
-        self.plan = (self.num_iters, penalty, iteration.from_targets, iteration.average)
+        penalty, channels = code_of(iteration.penalty), targets.shape[1]
+        self.plan = kernels.Plan(self.num_iters, penalty, iteration.from_targets, iteration.average)
         self.lanes = _SHAPES[channels > _SHAPES[0].width]
         self.blocks = -(-channels // self.lanes.width)
-        self.ranges, (ends, self.order, ready) = edges.derived(ranges_of), edges.derived(tiles_of)
+        self.sections, (ends, self.order, ready) = (
+            edges.derived(sections_of),
+            edges.derived(tiles_of),
+        )
         weight = np.ones(edges.count, self.dtype) if weight is None else weight.take(self.order)
-        self.sweep = (ends, ready, self.ranges.bounds, weight, writable(gamma), writable(beta))
+        self.sweep = kernels.Sweep(
+            ends, ready, self.sections.bounds, weight, writable(gamma), writable(beta)
+        )
         each_edge = self.num_iters * tape_bytes(penalty, self.lanes, targets.itemsize)
         # An odd size tells it from a tape of half-edges, should the threads change between passes.
         self.tape_size = each_edge * self.num_edges * self.blocks | 1
 
     def _rooms(self, iterates: int, besides: int) -> list[kernels.Room]:
         """One for each thread, and more if the last jobs would otherwise leave threads idle."""
-        bounds, nodes, edges = self.ranges
+        bounds, nodes, edges = self.sections
         jobs = (len(bounds) - 1) * self.blocks
         count = -(-jobs // max(jobs // available(), 1))
-        hot, cold, duals = 2 * nodes, 4 * nodes, 4 * nodes + edges + edges % 2
+        hot = 2 * nodes
+        cold = 4 * nodes
+        duals = 4 * nodes + edges + edges % 2
         shape = (count, duals + iterates * (nodes + nodes % 2), self.lanes.width)
         needed = besides + self.targets.nbytes + math.prod(shape) * self.dtype.itemsize
         require_tape(needed, self.num_iters, self.num_edges, self.targets.shape[1])
         return [
-            (np.array([-1, 0]), room[:hot], room[hot:cold], room[cold:duals], room[duals:])
+            kernels.Room(
+                np.array([-1]),
+                np.array([0]),
+                room[:hot],
+                room[hot:cold],
+                room[cold:duals],
+                room[duals:],
+            )
             for room in aligned_zeros(shape, self.dtype, clear=False)
         ]
 
@@ -84,9 +97,9 @@ class Swept:
         takes to keep all threads busy.
         """
         out = aligned_zeros(self.targets.shape, self.dtype, clear=False)
-        job = self.num_iters * (self.ranges.most_nodes + self.ranges.most_edges)
+        job = self.num_iters * (self.sections.most_nodes + self.sections.most_edges)
         turn = min(max(job // available(), _LEAST_TURN), _MOST_TURN)
-        queue, free = (np.zeros(1, np.int64), self.blocks, turn), deque(rooms)
+        queue, free = kernels.Queue(np.zeros(1, np.int64), self.blocks, turn), deque(rooms)
 
         def work(_: int) -> None:
             with suppress(IndexError):
@@ -112,8 +125,8 @@ class Swept:
         args = (writable(seed), tape, self.targets)
         if not coefficients:
             return self._run(kernels.backward, rooms, *args, None), *np.empty((3, 0), self.dtype)
-        gradients = tuple(np.zeros((self.blocks, size), self.dtype) for size in sizes)
+        gradients = Coefficients(*(np.zeros((self.blocks, size), self.dtype) for size in sizes))
         out = self._run(kernels.backward, rooms, *args, gradients)
-        halves, by_weight = gradients[0], np.empty(self.num_edges, self.dtype)
+        halves, by_weight = gradients.weights, np.empty(self.num_edges, self.dtype)
         by_weight[self.order] = (halves[:, ::2] + halves[:, 1::2]).sum(0)
-        return out, by_weight, gradients[1].sum(0), gradients[2].sum(0)
+        return out, by_weight, gradients.gammas.sum(0), gradients.betas.sum(0)

@@ -1,18 +1,28 @@
 """Launching Algorithm 1 and its adjoint on NumPy arrays, one block of channels at a time."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._graph.edges import Edges
 from ..._graph.halfedges import HalfEdges, aligned_zeros
-from ..._memory import require_tape
-from ..._penalties import PENALTIES
-from ..iteration import Iteration
-from .intrinsics import LANES, Lanes
-from .paper_kernels import PLAIN, RECORD, REPLAY, backpropagate, iterate
-from .penalties import Tape, tape_bytes
-from .team import batches, run
+from ..._problem.penalties import PENALTIES
+from ..._runtime.intrinsics import LANES, Lanes
+from ..._runtime.team import batches, run
+from ..iteration import Iteration, require_tape
+from .paper_kernels import (
+    PLAIN,
+    RECORD,
+    REPLAY,
+    Adjoints,
+    Coefficients,
+    Iterates,
+    Trace,
+    backpropagate,
+    iterate,
+)
+from .penalties import Tape, code_of, tape_bytes
 
 
 def channel_blocks(count: int, penalty: str) -> list[slice]:
@@ -21,17 +31,18 @@ def channel_blocks(count: int, penalty: str) -> list[slice]:
     return [slice(at, min(at + step, count)) for at in range(0, count, step)]
 
 
-def no_gradients(dtype: np.dtype) -> tuple[Tape, np.ndarray, tuple[np.ndarray, ...]]:
-    """The last arguments of `iterate` when nothing is differentiated."""
-    tape = (np.empty(0, np.uint8), np.empty(0, dtype))
-    return tape, np.empty((0, 0, 0), dtype), (np.empty((0, 0), dtype),) * 3
+@functools.cache
+def no_trace(dtype: np.dtype) -> Trace:
+    """For when nothing is differentiated."""
+    tape, nothing = Tape(np.empty(0, np.uint8), np.empty(0, dtype)), np.empty((0, 0), dtype)
+    return Trace(tape, np.empty((0, 0, 0), dtype), Coefficients(nothing, nothing, nothing))
 
 
 class _Block(NamedTuple):
     channels: slice
     lanes: Lanes
     layout: HalfEdges
-    coefficients: tuple[np.ndarray, ...]  # w, γ, β
+    coefficients: Coefficients
     tape: slice
 
     def pack(self, values: np.ndarray) -> np.ndarray:
@@ -53,18 +64,20 @@ class Unrolled:
         beta: np.ndarray,
         iteration: Iteration,
     ) -> None:
-        self.targets, self.dtype, self.num_edges = targets, targets.dtype, edges.pairs.size(1)
+        self.targets = targets
+        self.dtype = targets.dtype
+        self.num_edges = edges.pairs.size(1)
         self.num_iters, penalty, self.from_targets, self.average = iteration
-        self.penalty = PENALTIES[penalty].code
+        self.penalty = code_of(penalty)
         self.blocks: list[_Block] = []
         self.tape_size = 0
-        packed: dict[int, tuple[np.ndarray, ...]] = {}
+        packed: dict[int, Coefficients] = {}
         for channels in channel_blocks(targets.shape[1], penalty):
             lanes = Lanes.holding(channels.stop - channels.start)
             layout = edges.half_edges(lanes.rows)
             if lanes.rows not in packed:
                 nodes = (layout.pack_nodes(values, 1, self.dtype) for values in (gamma, beta))
-                packed[lanes.rows] = (layout.pack_weights(weight, self.dtype), *nodes)
+                packed[lanes.rows] = Coefficients(layout.pack_weights(weight, self.dtype), *nodes)
             size = layout.num_slots * tape_bytes(self.penalty, lanes, targets.itemsize)
             tape = slice(self.tape_size, self.tape_size + -(-self.num_iters * size // 64) * 64)
             self.tape_size = tape.stop
@@ -76,30 +89,30 @@ class Unrolled:
             needed = tape + 2 * self.targets.nbytes + rows * lanes.width * self.targets.itemsize
             require_tape(needed, self.num_iters, self.num_edges, self.targets.shape[1])
 
-    def _tape(self, block: _Block, tape: np.ndarray) -> Tape:
-        return tape[block.tape], tape[block.tape].view(self.dtype)
+    def _trace(self, block: _Block, tape: np.ndarray) -> Trace:
+        bits = tape[block.tape]
+        return no_trace(self.dtype)._replace(tape=Tape(bits, bits.view(self.dtype)))
 
-    def _iterate(self, block: _Block, dual: np.ndarray, *mode: object) -> np.ndarray:
+    def _iterate(self, block: _Block, dual: np.ndarray, mode: int, trace: Trace) -> np.ndarray:
         layout, targets = block.layout, block.pack(self.targets)
         nodes = aligned_zeros((3, *targets.shape), self.dtype)
-        mean, x = nodes[0], nodes[1:]
+        mean, ahead = nodes[0], nodes[1:]
         if self.from_targets:
-            x[0] = targets
-        arrays = ((layout.structure, (*block.coefficients, targets), (mean[:0], mean, dual)), x)
-        for done, count in batches(layout, block.lanes.size, self.num_iters):
-            run(iterate, layout.chunks, count, block.lanes, *arrays, self.penalty, done, *mode)
-        return mean if self.average else x[self.num_iters % 2]
+            ahead[0] = targets
+        state = Iterates(targets, ahead, x=mean[:0], mean=mean, dual=dual)
+        fixed = (block.lanes, layout.structure, block.coefficients, state, self.penalty)
+        for done, count in batches(layout.work(block.lanes.size), self.num_iters):
+            run(iterate, layout.chunks, count, *fixed, done, mode, trace)
+        return mean if self.average else ahead[self.num_iters % 2]
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
         """The output, and the tape for `backward` if it is to be recorded."""
-        self._require_room(self.tape_size * record)
-        tape = aligned_zeros((self.tape_size if record else 0,), np.uint8, clear=False)
-        outputs = []
+        tape_size, mode = (self.tape_size, RECORD) if record else (0, PLAIN)
+        self._require_room(tape_size)
+        tape, outputs = aligned_zeros((tape_size,), np.uint8, clear=False), []
         for block in self.blocks:
-            unused = no_gradients(self.dtype)
-            mode = (RECORD, self._tape(block, tape), *unused[1:]) if record else (PLAIN, *unused)
             dual = block.layout.zero_edges(block.lanes.width, self.dtype)
-            outputs.append(block.unpack(self._iterate(block, dual, *mode)))
+            outputs.append(block.unpack(self._iterate(block, dual, mode, self._trace(block, tape))))
         return self._join(outputs), tape
 
     def backward(
@@ -120,22 +133,29 @@ class Unrolled:
             dual = layout.zero_edges(block.lanes.width, self.dtype)
             kept = (self.num_iters * coefficients, *seeds.shape)
             adjoints = aligned_zeros(kept, self.dtype, clear=False)
-            state = (nodes[0], nodes[1], dual)
-            arrays = (
-                block.lanes,
-                (layout.structure, (*block.coefficients, seeds), state),
-                nodes[2:],
+            state = Adjoints(seeds, pushes=nodes[2:], carry=nodes[0], targets=nodes[1], dual=dual)
+            trace = self._trace(block, tape)._replace(adjoints=adjoints)
+            fixed = (block.lanes, layout.structure, block.coefficients, state, self.penalty)
+            for done, count in batches(layout.work(block.lanes.size), self.num_iters + 1):
+                run(
+                    backpropagate,
+                    layout.chunks,
+                    count,
+                    *fixed,
+                    done,
+                    self.num_iters,
+                    self.average,
+                    trace,
+                )
+            outputs.append(
+                block.unpack(state.carry + state.targets if self.from_targets else state.targets)
             )
-            rest = (self.num_iters, self.average, self._tape(block, tape), adjoints)
-            for done, count in batches(layout, block.lanes.size, self.num_iters + 1):
-                run(backpropagate, layout.chunks, count, *arrays, self.penalty, done, *rest)
-            outputs.append(block.unpack(nodes[0] + nodes[1] if self.from_targets else nodes[1]))
             if coefficients:
                 by_node = aligned_zeros((2, layout.num_rows, 1), self.dtype)
-                gradients = (layout.zero_edges(1, self.dtype), *by_node)
+                gradients = Coefficients(layout.zero_edges(1, self.dtype), *by_node)
                 dual[:] = 0
-                self._iterate(block, dual, REPLAY, self._tape(block, tape), adjoints, gradients)
-                totals[0] += layout.add_halves(gradients[0])
+                self._iterate(block, dual, REPLAY, trace._replace(gradients=gradients))
+                totals[0] += layout.add_halves(gradients.weights)
                 for total, packed in zip(totals[1:], by_node, strict=True):
                     total += layout.unpack_nodes(packed, 1)[:, 0]
         return self._join(outputs), *totals

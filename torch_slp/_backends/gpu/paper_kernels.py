@@ -192,7 +192,7 @@ def backpropagate(
             y = tl.where((byte >> (c % 8)) & 1 == 1, y, 0)
         elif penalty == SQUARED:
             y = y / 1.25
-        else:
+        elif penalty == L2:
             squares, products = tl.zeros_like(y), tl.zeros_like(y)
             for first in range(0, C, WIDTH):
                 other = first + tl.arange(0, WIDTH)[None, :]
@@ -203,6 +203,8 @@ def backpropagate(
             inverse = 1 / tl.maximum(square, 1)
             along = tl.load(tape + h * C + c, on & live, 0) * tl.sum(products, 1, keep_dims=True)
             y = tl.where(square < 1, y, (y - along * inverse) * tl.sqrt(inverse))
+        else:
+            y = y * float("nan")
         tl.store(new_dual + h * C + c, y, on & live)
         total += y
     total = completed(total, partial, 0, start, pieces, piece, c, C)

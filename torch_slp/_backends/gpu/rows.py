@@ -13,17 +13,12 @@ import triton
 from torch import Tensor
 
 from ..._graph.on_device import facts_of, most_neighbours
-from ..choice import triton_width
+from .tiles import tile_for
 
 LONGEST = 256  # half-edges in a row, unless a hub would get even more pieces than that
 PARTS = 5  # sums for each piece and channel
-TILES = {1: (128, 1), 11: (16, 8), 35: (8, 32)}  # rows and channels, by `triton_width`
 # With no limit stated, NVIDIA's assembler spills a few registers to fit more programs at once.
 OPTIONS = {"enable_fp_fusion": True} | ({} if torch.version.hip else {"maxnreg": 255})
-
-
-def tile_for(channels: int) -> tuple[int, int]:
-    return TILES[triton_width(channels)]
 
 
 class Rows:

@@ -6,7 +6,7 @@ node's sums in float64, with an edge counting half at either end.
 
 import triton.language as tl
 
-from .steps import L1, SQUARED, across, completed, dual_step, kernel, place, pull
+from .steps import L1, L2, SQUARED, across, completed, dual_step, kernel, place, pull
 
 
 @kernel
@@ -88,7 +88,7 @@ def variation(
         value = difference * difference
         if penalty == L1:
             value = tl.abs(difference)
-        elif penalty != SQUARED:
+        elif penalty == L2:
             squares = tl.zeros_like(value)
             for first in range(0, C, WIDTH):
                 other = first + tl.arange(0, WIDTH)[None, :]
@@ -96,6 +96,8 @@ def variation(
                 squares += part * part
             square = tl.sum(squares, 1, keep_dims=True)
             value = value / tl.sqrt(tl.where(square > 0, square, 1))
+        elif penalty != SQUARED:
+            value = value * float("nan")
         total += w * value * 0.5
         slope += tl.where(difference < 0, w, 0) - tl.where(difference > 0, w, 0)
     out, live = sums + 2 * i * C + c, live & (piece < 0)
@@ -125,7 +127,10 @@ def survey(
     """y⁺, and the five sums of a `Survey`."""
     i, start, count, pieces, piece, c, live = place(table, size, stage, C, ROWS, WIDTH)
     g = tl.zeros((ROWS, WIDTH), tl.float64)
-    g_change, conjugate, step, drift = g, g, g, g
+    g_change = g
+    conjugate = g
+    step = g
+    drift = g
     for s in range(tl.max(count)):
         h, on = start + s, s < count
         j, w = tl.load(neighbours + h, on, 0).to(tl.int64), tl.load(weights + h, on, 0)
@@ -139,6 +144,8 @@ def survey(
         g_change += w * change
         if penalty == SQUARED:
             conjugate += w * wide * wide * 0.125
+        elif penalty != L1 and penalty != L2:
+            conjugate += float("nan")
         step += w * change * change
         drift += w * moved * moved
     out, live = sums + 5 * i * C + c, live & (piece < 0)

@@ -11,11 +11,16 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from ..._penalties import PENALTIES
+from ..._problem.penalties import branch
 from . import rows as layout
 
-L1, L2, SQUARED = (tl.constexpr(PENALTIES[name].code) for name in ("l1", "l2", "squared"))
+L1, L2, SQUARED = map(tl.constexpr, range(3))
 PARTS = tl.constexpr(layout.PARTS)
+
+
+def code_of(penalty: str) -> int:
+    """It refuses a penalty that the kernels lack. A branch that lacks a code gives NaN."""
+    return branch(penalty, {"l1": L1, "l2": L2, "squared": SQUARED}).value
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -23,7 +28,9 @@ def kernel(function: Callable[..., None]) -> Any:
     names = [
         name for name in inspect.signature(function).parameters if name not in ("ROWS", "WIDTH")
     ]
-    return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+    known = inspect.signature(triton.jit).parameters  # Before Triton 3.2, the first means both.
+    options = ("do_not_specialize", "do_not_specialize_on_alignment")
+    return triton.jit(function, **{option: names for option in options if option in known})
 
 
 @triton.jit
@@ -112,7 +119,7 @@ def dual_step(
         y = tl.where(p > 1, 1, tl.where(p < -1, -1, p))
     elif penalty == SQUARED:
         y = p / (1 + tl.load(steps + c, c < C, 0) * 0.5)
-    else:
+    elif penalty == L2:
         squares = tl.zeros_like(p)
         for first in range(0, C, WIDTH):
             q = _ascent(ahead, dual, steps, i, j, h, first + tl.arange(0, WIDTH)[None, :], C, on)
@@ -120,6 +127,8 @@ def dual_step(
         total = tl.maximum(tl.sum(squares, 1, keep_dims=True), 1)
         # In float32 the plain operators are approximate, and could leave the ball.
         y = tl.div_rn(p, tl.sqrt_rn(total)) if p.dtype == tl.float32 else p / tl.sqrt(total)
+    else:
+        y = p * float("nan")
     return p, y
 
 

@@ -1,13 +1,17 @@
 """Launching Algorithm 1 and its adjoint in Triton. It mirrors `fused/unrolled.py`, on tensors."""
 
+from typing import NamedTuple
+
 import torch
 import triton
 from torch import Tensor
 
-from ..._penalties import PENALTIES
+from ..._problem.penalties import PENALTIES, branch
 from ..iteration import Iteration
 from . import paper_kernels as kernels
-from .rows import Rows, tile_for
+from .rows import Rows
+from .steps import code_of
+from .tiles import tile_for
 
 
 def degrees(pairs: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
@@ -19,6 +23,20 @@ def degrees(pairs: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
 def dual_buffers(dual: Tensor, penalty: str) -> tuple[Tensor, Tensor]:
     """What a launch reads and what it writes, which coupled channels need to be apart."""
     return dual, dual if PENALTIES[penalty].separable else torch.empty_like(dual)
+
+
+class Buffers(NamedTuple):
+    """A launch reads `ahead` and `dual`, and writes the next two."""
+
+    x: Tensor
+    mean: Tensor
+    ahead: Tensor
+    new_ahead: Tensor
+    dual: Tensor
+    new_dual: Tensor
+
+    def swapped(self) -> "Buffers":
+        return Buffers(self.x, self.mean, self.new_ahead, self.ahead, self.new_dual, self.dual)
 
 
 class Unrolled:
@@ -36,8 +54,12 @@ class Unrolled:
         weights = targets.new_ones(rows.num_halves) if weight is None else rows.spread(weight)
         self.coefficients = (weights, gamma.contiguous(), beta.contiguous())
         channels = targets.size(1)
-        each = {"l1": triton.cdiv(channels, 8), "l2": channels * targets.element_size()}
-        self.stride = -(-rows.num_halves * each.get(self.penalty, 0) // 8) * 8
+        each = {
+            "l1": triton.cdiv(channels, 8),
+            "l2": channels * targets.element_size(),
+            "squared": 0,
+        }
+        self.stride = -(-rows.num_halves * branch(self.penalty, each) // 8) * 8
         self.tape_size = self.num_iters * self.stride
         self.nothing = targets.new_empty(1)  # stands for the arrays that a mode does not use
 
@@ -54,27 +76,27 @@ class Unrolled:
 
     def run(
         self,
-        state: list[Tensor],
+        state: Buffers,
         iterations: range,
         mode: int,
         tape: Tensor | None = None,
         adjoints: Tensor | None = None,
         gradients: tuple[Tensor, ...] = (),
     ) -> None:
-        """`state` has x, the mean, the points ahead and the duals. The pairs swap their places."""
         steps = self.targets.new_full((self.targets.size(1),), 0.5)
-        fixed, code = (*self.coefficients, self.targets, steps), PENALTIES[self.penalty].code
+        fixed, code = (*self.coefficients, self.targets, steps), code_of(self.penalty)
         for k in iterations:
             adjoint = self.nothing if adjoints is None else adjoints[k]
             extras = (*self._tape(tape, k), adjoint, *(gradients or [self.nothing] * 3))
             self.rows.launch(kernels.iterate, self.targets, *fixed, *state, *extras, code, mode, k)
-            state[2:] = state[3], state[2], state[5], state[4]
+            state = state.swapped()
 
     def _from_the_start(self, *mode: object) -> Tensor:
         start = self.targets if self.from_targets else torch.zeros_like(self.targets)
-        nodes = [start.clone(), torch.zeros_like(start), start.clone(), torch.empty_like(start)]
-        self.run([*nodes, *self._zero_duals()], range(self.num_iters), *mode)  # type: ignore[arg-type]
-        return nodes[self.average]
+        mean, spare = torch.zeros_like(start), torch.empty_like(start)
+        state = Buffers(start.clone(), mean, start.clone(), spare, *self._zero_duals())
+        self.run(state, range(self.num_iters), *mode)  # type: ignore[arg-type]
+        return state.mean if self.average else state.x
 
     def forward(self, record: bool) -> tuple[Tensor, Tensor]:
         tape = self.targets.new_empty(self.tape_size * record, dtype=torch.uint8)
@@ -82,7 +104,9 @@ class Unrolled:
         return self._from_the_start(*mode), tape
 
     def backward(self, seed: Tensor, tape: Tensor, coefficients: bool) -> tuple[Tensor, ...]:
-        count, code, seed = self.num_iters, PENALTIES[self.penalty].code, seed.contiguous()
+        count = self.num_iters
+        code = code_of(self.penalty)
+        seed = seed.contiguous()
         carry, by_target, source, sink = (torch.zeros_like(seed) for _ in range(4))
         dual, new_dual = self._zero_duals()
         adjoints = seed.new_empty((count * coefficients, *seed.shape))

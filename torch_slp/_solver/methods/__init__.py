@@ -1,1 +1,1 @@
-"""The methods, one to a file. `choice` picks among them, and `method` says what they share."""
+"""The methods, each in a folder. `method` says what they share, and `choice` picks one."""

@@ -1,24 +1,50 @@
 """What the loop asks of a method, and what all of them track."""
 
+from typing import ClassVar
+
 import numpy as np
 
-from ..._penalties import PENALTIES
+from ..._problem.answer import Answer, Check, Start
 from ..task import Task
 
 
 class Method:
-    """The best point and bound so far. Those are by channel, in the units of the `Problem`."""
+    """The best point and bound so far. Those are by channel, in the units of `Scaled`."""
+
+    # What it supports. "l1" includes "l2" on one channel, which is the same.
+    PENALTIES: ClassVar[tuple[str, ...]]
+    LOSSES: ClassVar[tuple[str, ...]] = ("squared",)
 
     x: np.ndarray  # [N, C]
     stalled = False  # whether rounding keeps the gap from falling
 
     def __init__(self, task: Task) -> None:
-        self.task, self.problem, self.peers = task, task.problem, task.problem.peers
-        self.tol, size = task.options.tol, task.channels.size
+        self.task = task
+        self.scaled = task.scaled
+        self.peers = task.scaled.peers
+        self.tol, size = task.options.tol, task.scaled.channels
         self.live = np.ones(size, bool)  # the channels that still take part
         self.objective, self.bound = np.full(size, np.inf), np.zeros(size)
         self.iterations = 0
-        self.history: list[tuple[int, float, float]] = []
+        self.history: list[Check] = []
+
+    @classmethod
+    def serves(cls, task: Task) -> bool:
+        """Whether it can solve `task` at all."""
+        penalty = task.scaled.penalty.name
+        if penalty == "l2" and task.scaled.channels == 1:
+            penalty = "l1"
+        return penalty in cls.PENALTIES and task.problem.loss.name in cls.LOSSES
+
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        """Whether it is faster on `task` than the methods that `choice` would ask after it."""
+        return True
+
+    @classmethod
+    def begin(cls, task: Task, start: Start | None) -> "Method":
+        """The method at its first state. `start` is in its units."""
+        raise NotImplementedError
 
     @property
     def interval(self) -> int:
@@ -33,7 +59,7 @@ class Method:
         """Bring the best point and bound up to date."""
 
     def dual(self) -> np.ndarray:
-        """A copy of the dual behind the bound, [E, C]."""
+        """The dual behind the bound, [E, C]."""
         raise NotImplementedError
 
     def successor(self) -> "Method | None":
@@ -46,7 +72,7 @@ class Method:
 
     def grouped(self, values: np.ndarray) -> np.ndarray:
         """Values by channel, added up over those that reach `tol` together."""
-        apart = self.task.channels.classes is None and PENALTIES[self.problem.penalty].separable
+        apart = not self.task.problem.of_classes and self.scaled.penalty.separable
         return values if apart else values.sum(keepdims=True)
 
     @property
@@ -74,9 +100,26 @@ class Method:
 
     def record(self) -> None:
         """Add the objective and the bound to the history, in the user's units."""
-        unit = self.task.units.objective
+        unit = self.scaled.units.objective
         objective, bound = (unit * float(v.sum()) for v in (self.objective, self.bound))
-        self.history.append((self.iterations, objective, min(bound, objective)))
+        self.history.append(Check(self.iterations, objective, min(bound, objective)))
+
+    def answer(self) -> Answer:
+        """The best point and bound so far. Later iterations may change its arrays."""
+        stranded = self.scaled.by_node(self.scaled.ranges.stranded)
+        x = self.task.restored(self.x)
+        stranded = stranded[self.peers.owned] if len(self.scaled.low) > 1 else stranded
+        return Answer(
+            x=x,
+            dual=self.task.unmirrored(self.dual(), total=0),
+            stranded=np.broadcast_to(stranded, (len(stranded), x.shape[1])),
+            history=self.history.copy(),
+            gap=self.gap,
+            gaps=self.gaps,
+            converged=self.converged,
+            stalled=self.stalled or self.done,
+            primal_weights=self.learned_weights(),
+        )
 
 
 def relative_gaps(objective: np.ndarray, bound: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""The doors to the solver: `Graph`, `solve` and `Solution`. Input is checked here."""

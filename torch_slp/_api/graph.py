@@ -1,0 +1,190 @@
+"""The prepared graph."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._graph import builders
+from .._graph.edges import Edges
+from .._graph.inputs import read_networkx
+from .._graph.prepared import Prepared, SortCache, degree, prepare
+from .._inputs.arguments import Array, as_numpy, describe, whole_number
+from .._runtime.stored import opened, public, stamped
+from .._runtime.tracing import exporting
+from .images import image_graph
+
+
+@public
+class Graph:
+    """An undirected, weighted graph, checked and prepared once.
+
+    Pass it wherever ``edge_index`` is expected. An edge counts once, whether it is listed in one
+    direction or in both. Repeats in one direction add up, and where both directions are listed
+    the weight is their mean. Self-loops are ignored, and weight 0 is no edge.
+
+    Args:
+        edge_index: Integers of shape ``[2, E]``, a SciPy or torch sparse adjacency matrix, a
+            NetworkX graph or a ``Graph``.
+        edge_weight: One finite weight >= 0 for each column of ``edge_index``; 1 by default.
+            Beside a ``Graph``, the weights follow its :attr:`edge_index` and replace its own.
+        num_nodes: By default, the greatest index plus one.
+    """
+
+    _prepared: Prepared
+
+    def __init__(
+        self, edge_index: Any, edge_weight: Array = None, num_nodes: int | None = None
+    ) -> None:
+        edges, pairs, weight = as_prepared(edge_index, edge_weight, num_nodes)
+        if weight is not None and isinstance(edge_index, Graph) and edge_weight is not None:
+            weight = weight.clone()  # Later changes to the caller's tensor must not reach us.
+        self._prepared = Prepared(edges, pairs, weight).without_zeros()
+
+    @classmethod
+    def from_networkx(cls, g: Any, weight: str | None = "weight") -> "Graph":
+        """The graph of a NetworkX graph.
+
+        Nodes named 0 to N − 1 keep their numbers. Other nodes are numbered in the order of
+        ``g.nodes``. ``weight`` names the edge attribute to read; edges without it weigh 1.
+        """
+        return cls(*read_networkx(g, weight))
+
+    @classmethod
+    def knn(cls, points: Array, k: int) -> "Graph":
+        r"""Join each row of ``points`` to its ``k`` nearest, by exact Euclidean distance.
+
+        A neighbour at distance :math:`r` gets :math:`\exp(-4 r^2 / r_k^2)`, where :math:`r_k` is
+        the distance to the last neighbour, so the scale of the points does not matter. An edge
+        weighs the mean of what its ends give each other. Copies of a point are joined to it and
+        to its neighbours, and do not use up the ``k`` places.
+        """
+        graph = cls(builders.knn(as_numpy(points, "points"), whole_number(k, "k", 1)))
+        return graph.to(points.device) if isinstance(points, Tensor) else graph
+
+    @classmethod
+    def grid(cls, *shape: int) -> "Graph":
+        """A grid of any dimension with unit weights, numbered as ``array.reshape(-1)`` is."""
+        if not shape:
+            raise ValueError("expected the size of at least one dimension, got none")
+        shape = tuple(whole_number(size, "each size", 1) for size in shape)
+        return cls(builders.grid(shape), num_nodes=math.prod(shape))
+
+    @classmethod
+    def from_image(
+        cls, image: Array, *, channel_axis: int | None = None, contrast: float | None = None
+    ) -> "Graph":
+        r"""The :meth:`grid` of an image or a volume, with weights that fall with contrast.
+
+        The noise is estimated and removed first, by total variation. An edge across which the
+        image then changes by :math:`d` weighs :math:`\exp(-d^2 / \text{contrast}^2) + 10^{-5}`.
+
+        Args:
+            image: Real numbers on any scale, with any number of axes.
+            channel_axis: The axis that holds the colours, if there is one. Then :math:`d` is the
+                root mean square over them.
+            contrast: The difference from which on an edge is a border, in the image's units. By
+                default a fifth of the image's standard deviation.
+        """
+        graph = as_public(image_graph(image, channel_axis, contrast))
+        return graph.to(image.device) if isinstance(image, Tensor) else graph
+
+    @classmethod
+    def chain(cls, n: int) -> "Graph":
+        """The path 0 – 1 – … – (n − 1) with unit weights."""
+        return cls.grid(n)
+
+    def to(self, device: torch.device | str | int) -> "Graph":
+        """The same graph on ``device``."""
+        return as_public(self._prepared.to(torch.device(device)))
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of nodes, N."""
+        return self._prepared.num_nodes
+
+    @property
+    def edge_index(self) -> Tensor:
+        """Each edge once with i < j, sorted, as int64 of shape ``[2, E]``."""
+        return self._prepared.pairs.to(torch.int64, copy=True)
+
+    @property
+    def edge_weight(self) -> Tensor:
+        """The weight of each column of :attr:`edge_index`."""
+        return self._prepared.every_weight().clone()
+
+    @property
+    def degree(self) -> Tensor:
+        """The sum of the weights at each node."""
+        return degree(self._prepared.pairs, self.edge_weight, self.num_nodes)
+
+    def incidence(self) -> Tensor:
+        """The matrix D, with ``(D @ x)[e] = w[e] * (x[i] - x[j])``, as a sparse COO tensor."""
+        weight = self.edge_weight
+        edge = torch.arange(len(weight), device=weight.device).repeat_interleave(2)
+        return torch.sparse_coo_tensor(
+            torch.stack([edge, self.edge_index.T.reshape(-1)]),
+            torch.stack([weight, -weight], dim=1).reshape(-1),
+            (len(weight), self.num_nodes),
+            is_coalesced=True,
+            check_invariants=False,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        state, prepared = dict(vars(self)), self._prepared
+        del state["_prepared"]
+        # An empty tensor names the device, so that `map_location` moves it with the weights.
+        place = prepared.pairs.new_empty(0)
+        parts = {"pairs": prepared.edges.pairs, "num_nodes": self.num_nodes, "place": place}
+        return stamped(state | parts | {"weight": prepared.weight})
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        state, form = opened(stored)
+        if form:
+            pairs, num_nodes = state.pop("pairs"), state.pop("num_nodes")
+            place, weight = state.pop("place"), state.pop("weight")
+        else:
+            parts = ("_edges", "_pairs", "_weight")  # The second release has them in one tuple.
+            edges, place, weight = state.pop("_prepared", None) or map(state.pop, parts)
+            pairs, num_nodes = edges.pairs, edges.num_nodes
+        edges = Edges(pairs.cpu(), num_nodes)
+        vars(self).update(state, _prepared=Prepared(edges, edges.pairs, weight).to(place.device))
+
+    def __repr__(self) -> str:
+        return f"Graph(num_nodes={self.num_nodes}, num_edges={self._prepared.pairs.size(1)})"
+
+
+def as_public(prepared: Prepared, kind: type[Graph] = Graph) -> Graph:
+    """The `Graph` of trusted parts."""
+    graph = object.__new__(kind)
+    graph._prepared = prepared
+    return graph
+
+
+def as_prepared(
+    edge_index: Any,
+    edge_weight: Array = None,
+    num_nodes: int | None = None,
+    cache: SortCache | None = None,
+    edge_mask: Tensor | None = None,
+    check: bool = True,
+) -> Prepared:
+    """Any accepted form of a graph. Edges of weight 0 stay, and so do their gradients.
+
+    `edge_mask` multiplies the weights as they are listed. `check` is for weights beside a `Graph`.
+    """
+    if not isinstance(edge_index, Graph):
+        if exporting():
+            raise TypeError(
+                "expected a prepared Graph while a model is traced or exported, got "
+                f"{describe(edge_index)}. Build Graph(edge_index) beforehand and keep it in the "
+                "model: it becomes a constant of the result."
+            )
+        return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask)
+    if num_nodes is not None and num_nodes != edge_index.num_nodes:
+        raise ValueError(
+            f"expected a graph of {num_nodes} nodes, got one of {edge_index.num_nodes}. If the "
+            "last nodes have no edges, build the Graph with num_nodes=..."
+        )
+    return edge_index._prepared.reweighted(edge_weight, edge_mask, check)

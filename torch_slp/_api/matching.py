@@ -1,0 +1,91 @@
+"""Matching the user's labels to the nodes: by position, by pixel, or by name."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._graph.inputs import is_networkx, least_size, node_order
+from .._graph.strides import joins_near_pixels
+from .._inputs.arguments import Array, as_numpy
+from .._inputs.labels import Labels, read_labels
+from .._inputs.missing import in_order_of, read_entries
+from .._runtime.messages import warn
+from .graph import Graph, as_prepared
+
+
+def read_on_graph(
+    y: Array, edge_index: Any, edge_weight: Array, mask: Array, node_weight: Array
+) -> tuple[Labels, Graph]:
+    arrays = {"y": y, "mask": mask, "node_weight": node_weight}
+    if is_networkx(edge_index) and edge_weight is None and _has_keys(y):
+        arrays = {name: _by_name(node_order(edge_index), v, name) for name, v in arrays.items()}
+        edge_index = Graph.from_networkx(edge_index) if arrays["y"] is not y else edge_index
+    for name, values in arrays.items():
+        _warn_shuffled(values, name)
+    entries = read_entries(arrays["y"])
+    shape = _node_shape(entries.values.shape, edge_index)
+    size, shapes = math.prod(shape), {shape}
+    for name in ("mask", "node_weight"):
+        if np.ndim(arrays[name]) > 1 and (values := as_numpy(arrays[name], name)).size == size:
+            shapes.add(values.shape)
+            arrays[name] = values.reshape(-1)
+    labels = read_labels(entries, arrays["mask"], arrays["node_weight"], shape=shape)
+    graph = Graph(edge_index, edge_weight, size)
+    for image in shapes - {(size,)}:
+        if not as_prepared(graph).edges.derived(joins_near_pixels, image):
+            raise ValueError(
+                f"expected a row for each of the {size:,} nodes, or the shape of the graph's "
+                f"grid with any channels last, got shape {list(image)}"
+            )
+    return labels, graph
+
+
+def _node_shape(shape: tuple[int, ...], edge_index: Any) -> tuple[int, ...]:
+    """The leading axes of `y` that run over the nodes."""
+    if len(shape) > 1:
+        least = edge_index.num_nodes if isinstance(edge_index, Graph) else least_size(edge_index)
+        for image in (shape, shape[:-1]) if least > shape[0] or len(shape) > 2 else ():
+            if math.prod(image) == least:
+                return image
+    return shape[:1]
+
+
+def _has_keys(values: Any) -> bool:
+    return isinstance(values, Mapping) or hasattr(values, "iloc")
+
+
+def _by_name(nodes: list[Any], values: Any, name: str) -> Any:
+    """Beside a NetworkX graph, the keys of a dict and the index of pandas name its nodes."""
+    if not _has_keys(values):
+        return values
+    if isinstance(values, Mapping):
+        found = in_order_of(nodes, values, name) or []
+        return found if name == "y" else [False if v is None else v for v in found]
+    if name == "mask" and values.dtype.kind != "b":
+        return values
+    if len(values) == len(nodes) and not values.index.isin(nodes).all():
+        counts_rows = values.index.tolist() == list(range(len(nodes)))
+        if counts_rows or not values.index.isin(nodes).any():
+            return values
+    rows = in_order_of(nodes, values.index.to_series().map(lambda _: 0), name)
+    assert rows is not None
+    if name != "y":
+        return values.reindex(nodes, fill_value=False if name == "mask" else 0).to_numpy()
+    # Integers would turn into floats, and so classes into a signal, where nodes are missing.
+    complete = None not in rows or values.ndim > 1 or values.dtype.kind not in "biu"
+    return (values if complete else values.astype(object)).reindex(nodes).reset_index(drop=True)
+
+
+def _warn_shuffled(values: Any, name: str) -> None:
+    if not hasattr(values, "iloc") or values.index.dtype.kind not in "iu":
+        return
+    if name == "mask" and values.ndim == 1 and values.dtype.kind != "b":
+        return
+    index = np.asarray(values.index)
+    if (np.diff(index) < 0).any() and (np.sort(index) == np.arange(len(index))).all():
+        warn(
+            f"{name} is read by position, but its index holds the node numbers in another order. "
+            f"Pass {name}.sort_index() if the index names the nodes, or else {name}.to_numpy()."
+        )

@@ -1,0 +1,36 @@
+"""The total variation of a signal."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .._inputs.arguments import Array, as_signal, one_of, working_dtype
+from .._problem.penalties import PENALTIES
+from .graph import as_prepared
+
+
+def total_variation(
+    x: Array, edge_index: Any, edge_weight: Array = None, *, penalty: str = "l1"
+) -> Tensor:
+    r"""The penalty :math:`R(x) = \sum_{\{i,j\}} w_{ij} \, \varphi(x_i - x_j)`, each edge once.
+
+    It is differentiable in ``x`` and ``edge_weight``.
+
+    Args:
+        x: A signal of shape ``[N]``, ``[N, C]`` or ``[B, N, C]``.
+        edge_index: The graph, in any form that :class:`Graph` takes.
+        edge_weight: Its weights.
+        penalty: :math:`\varphi` is :math:`\|\cdot\|_1` for ``"l1"``, :math:`\|\cdot\|_2` for
+            ``"l2"`` and :math:`\|\cdot\|_2^2` for ``"squared"``.
+
+    Returns:
+        A scalar, or one value for each of the ``B`` signals. Half precision gives float32.
+    """
+    value = PENALTIES[one_of(penalty, "penalty", PENALTIES)].value
+    signal = as_signal(x, "x")
+    signal = signal.to(working_dtype(signal))
+    signal = signal.unsqueeze(-1) if signal.dim() == 1 else signal
+    graph = as_prepared(edge_index, edge_weight, signal.size(-2)).to(signal.device)
+    lesser, greater = graph.pairs.long()
+    difference = signal.index_select(-2, lesser) - signal.index_select(-2, greater)
+    return (value(difference).sum(-1) * graph.every_weight().to(signal.dtype)).sum(-1)

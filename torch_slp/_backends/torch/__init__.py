@@ -1,0 +1,1 @@
+"""The iteration as message passing in torch, on any device."""

@@ -1,0 +1,119 @@
+"""Algorithm 1 in torch, on any device.
+
+D and Dᵀ are messages on the incidence graph, which joins each edge to its two ends:
+
+    y ← dual_step(y + σ D (2x − x_previous))        σₑ = 1/(2wₑ), so σD has entries ±1/2
+    v ← x − γ Dᵀy
+    x ← v + β (t − v)
+
+Nothing divides by a weight, so a weight of 0 is harmless, and nothing reads a value on the host.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.utils.checkpoint
+from torch import Tensor
+from torch_geometric.nn import MessagePassing
+
+from ..._problem.penalties import PENALTIES
+from ..iteration import Iteration
+
+
+class Progress(NamedTuple):
+    x: Tensor
+    ahead: Tensor  # 2x − x_previous
+    mean: Tensor
+    dual: Tensor
+
+
+class IncidencePassing(MessagePassing):
+    """A sparse matrix product as message passing."""
+
+    def __init__(self) -> None:
+        super().__init__(aggr="add", node_dim=-2)
+
+    def multiply(self, index: Tensor, entries: Tensor, x: Tensor, num_rows: int) -> Tensor:
+        """The product with the matrix that has `entries` at (column, row) = `index`."""
+        # propagate_type: (x: Tensor, edge_weight: Tensor)
+        return self.propagate(index, x=x, edge_weight=entries, size=(x.size(-2), num_rows))
+
+    def message(self, x_j: Tensor, edge_weight: Tensor) -> Tensor:
+        return edge_weight.view(-1, 1) * x_j
+
+
+class Incidence:
+    """The incidence matrix of a graph, for signals like `like`, applied through `module`."""
+
+    def __init__(
+        self, module: IncidencePassing, pairs: Tensor, weight: Tensor | None, like: Tensor
+    ) -> None:
+        self.module = module
+        self.num_edges = pairs.size(1)
+        self.num_nodes = like.size(-2)
+        edge = torch.arange(self.num_edges, device=pairs.device).repeat(2)
+        self.to_edges = torch.stack([pairs.reshape(-1).long(), edge])
+        self.to_nodes = self.to_edges.flip(0)
+        ones = torch.ones(self.num_edges, dtype=like.dtype, device=like.device)
+        self.signs = torch.cat([ones, -ones])
+        self.weight = None if weight is None else weight.unsqueeze(-1)
+
+    def differences(self, x: Tensor) -> Tensor:
+        """xᵢ − xⱼ on each edge: Dx without the weights."""
+        return self.module.multiply(self.to_edges, self.signs, x, self.num_edges)
+
+    def divergence(self, y: Tensor) -> Tensor:
+        """Dᵀy. Weighting y before it is sent to both ends halves what autograd keeps."""
+        flow = y if self.weight is None else self.weight * y
+        return self.module.multiply(self.to_nodes, self.signs, flow, self.num_nodes)
+
+
+def iterate(
+    incidence: Incidence,
+    targets: Tensor,
+    gamma: Tensor,
+    beta: Tensor,
+    penalty: str,
+    done: int,
+    count: int,
+    state: Progress,
+) -> Progress:
+    """The `count` iterations that follow the first `done`. γ and β have shape [N, 1] or [N, C]."""
+    x, ahead, mean, y = state
+    for k in range(done, done + count):
+        y = PENALTIES[penalty].dual_step(y.add(incidence.differences(ahead), alpha=0.5), 0.5)
+        new = torch.lerp(x - gamma * incidence.divergence(y), targets, beta)
+        x, ahead = new, new + new - x
+        mean = mean.add(new - mean, alpha=1 / (k + 1))
+    return Progress(x, ahead, mean, y)
+
+
+def unroll(
+    incidence: Incidence,
+    targets: Tensor,
+    gamma: Tensor,
+    beta: Tensor,
+    iteration: Iteration,
+    checkpoint: bool = False,
+) -> Tensor:
+    """The average or last of `num_iters` iterates, for targets [..., N, C] and γ, β of shape [N].
+
+    With `checkpoint`, autograd keeps only every √K-th state and computes the rest again.
+    """
+    num_iters, penalty, from_targets, average = iteration
+    zeros = torch.zeros_like(targets)
+    start = targets if from_targets else zeros
+    dual = targets.new_zeros((*targets.shape[:-2], incidence.num_edges, targets.size(-1)))
+    state = Progress(x=start, ahead=start, mean=zeros, dual=dual)
+    fixed = (incidence, targets, gamma.unsqueeze(-1), beta.unsqueeze(-1), penalty)
+    if checkpoint and torch.is_grad_enabled():
+        length = math.ceil(math.sqrt(num_iters))
+        for done in range(0, num_iters, length):
+            count = min(length, num_iters - done)
+            state = torch.utils.checkpoint.checkpoint(
+                iterate, *fixed, done, count, state, use_reentrant=False
+            )
+    else:
+        state = iterate(*fixed, 0, num_iters, state)
+    return state.mean if average else state.x

@@ -1,0 +1,157 @@
+"""Checks and conversions that all entry points share. Inner code trusts what passed here."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime.devices import moved
+from .._runtime.messages import Argument, BadArgument
+from .._runtime.private import outside_transforms, unwrapped
+from .._runtime.tracing import readable
+
+# A tensor, a NumPy array, or anything that NumPy turns into one.
+Array = Any
+
+
+def describe(value: Any) -> str:
+    """What came, for error messages."""
+    if isinstance(value, Tensor | np.ndarray):
+        return f"{str(value.dtype).removeprefix('torch.')} of shape {list(value.shape)}"
+    return type(value).__name__
+
+
+def refuse_pair(value: Any, name: str) -> None:
+    """Refuse the `(x_src, x_dst)` that bipartite layers take."""
+    if isinstance(value, tuple) and any(v is None or np.ndim(v) > 0 for v in value):
+        raise TypeError(
+            f"expected {name} to be one array with a row for each node, got a tuple. Bipartite "
+            "pairs (x_src, x_dst) are not supported: number both sides as one undirected graph."
+        )
+
+
+def as_numpy(value: Array, name: str) -> np.ndarray:
+    """`value` on the host. The result may share the caller's memory: never write to it."""
+    if isinstance(value, Tensor):
+        if value.layout != torch.strided:
+            raise TypeError(f"expected {name} to be dense, got a {value.layout} tensor")
+        with outside_transforms():
+            value = value.detach().cpu()
+            value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(f"expected {name} to be a plain array, got a masked one; use .filled()")
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+        came = describe(array if array.ndim else value)
+        raise TypeError(f"expected {name} to be an array of real numbers, got {came}")
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Tensor:
+    """`value` as a tensor, still attached to its autograd history."""
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(np.array(as_numpy(value, name), order="C"))
+    if value.is_complex() or value.layout != torch.strided:
+        raise TypeError(f"expected {name} to be dense and real, got {describe(value)}")
+    return value if device is None else moved(value, device)
+
+
+def as_signal(value: Array, name: str) -> Tensor:
+    """A floating-point tensor of shape [N], [N, C] or [B, N, C]."""
+    refuse_pair(value, name)
+    signal = as_tensor(value, name)
+    if not signal.is_floating_point():
+        raise TypeError(
+            f"expected {name} to be floating point, got {describe(signal)}. Convert a signal "
+            "with .float(), and classes with one_hot(...).float()."
+        )
+    if signal.dim() not in (1, 2, 3):
+        raise ValueError(
+            f"expected {name} of shape [N], [N, C] or [B, N, C], got {describe(signal)}"
+        )
+    return signal
+
+
+def working_dtype(signal: Tensor) -> torch.dtype:
+    """Half precision accumulates in float32."""
+    return torch.float64 if signal.dtype == torch.float64 else torch.float32
+
+
+def peek(value: Array, name: str) -> np.ndarray:
+    """The values of `value` for checking, also where torch.func has wrapped it."""
+    return as_numpy(unwrapped(value) if isinstance(value, Tensor) else value, name)
+
+
+def first(flags: Array) -> tuple[int, ...]:
+    """The position of the first true flag."""
+    return tuple(int(i) for i in np.unravel_index(int(flags.argmax()), flags.shape))
+
+
+def check_mask(mask: Array, num_nodes: int, values: bool = True) -> None:
+    """Accept one boolean for each node, or node indices."""
+    shape = list(mask.shape)
+    if mask.dtype in (torch.bool, bool):
+        if shape != [num_nodes]:
+            raise ValueError(f"expected a boolean mask of shape [{num_nodes}], got {shape}")
+        return
+    if shape != [0] and (len(shape) != 1 or "int" not in str(mask.dtype)):
+        raise TypeError(f"expected mask to be booleans or node indices, got {describe(mask)}")
+    if shape == [0] or not values or not readable(mask):
+        return
+    index = peek(mask, "mask")
+    outside = (index < 0) | (index >= num_nodes)
+    if outside.any():
+        raise ValueError(f"expected mask indices in [0, {num_nodes}), got {index[first(outside)]}")
+    if shape[0] == num_nodes > 2 and index.max() <= 1:
+        raise TypeError(
+            f"expected mask to be booleans or node indices, got {num_nodes} zeros and ones as "
+            "integers, which could be either. Convert it to bool."
+        )
+
+
+def check_node_weight(
+    node_weight: Array, num_nodes: int, used: Array = None, values: bool = True
+) -> None:
+    """Accept one value in [0, inf] for each node. Only the nodes in `used` count."""
+    if list(node_weight.shape) != [num_nodes]:
+        raise ValueError(
+            f"expected node_weight of shape [{num_nodes}], got {list(node_weight.shape)}"
+        )
+    if values and readable(node_weight, used):
+        valid = node_weight >= 0
+        bad = peek(~valid if used is None else ~valid & used, "node_weight")
+        if bad.any():
+            node = first(bad)[0]
+            value = peek(node_weight, "node_weight")[node]
+            raise ValueError(f"expected node_weight >= 0, got {value} at node {node}")
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """`value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"expected {name} to be one of {list(choices)}, got {value!r}")
+    return value
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """`value` as an int, if it is one and at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"expected {name} to be an integer, got {value!r}")
+    if int(value) < least:
+        raise BadArgument("expected ", Argument(name), f" >= {least}, got {value}")
+    return int(value)
+
+
+def non_negative(value: Any, name: str) -> float:
+    """`value` as a float, if it is finite and not negative."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"expected {name} to be a number, got {describe(value)}")
+    if not 0 <= float(value) < math.inf:
+        raise BadArgument("expected ", Argument(name), f" to be finite and >= 0, got {value}")
+    return float(value)

@@ -1,0 +1,138 @@
+"""Reading `y`, `mask` and `node_weight`: which nodes are observed, and what they hold."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._runtime.memory import require_memory
+from .._runtime.messages import ReadAsClasses, warn
+from .arguments import Array, as_numpy, check_mask, check_node_weight, describe, first
+from .missing import Entries, warn_wrapped
+
+_MANY_CLASSES, _COUNTLESS = 8, 50
+
+
+class Labels(NamedTuple):
+    """`y` once it is checked. Only the doors see it: they pose a `Problem` for the rest."""
+
+    kind: str  # "classes", "signal", or "flags" for several 0/1 targets
+    values: np.ndarray  # [N, C], with C = 1 for classes; meaningful only where observed
+    observed: np.ndarray  # [N, C]
+    node_weight: np.ndarray | None  # [N]
+    flat: bool  # whether y has one dimension
+    dtype: torch.dtype | None  # of a signal
+    device: torch.device | None  # None if y is no tensor
+    shape: tuple[int, ...]  # of the nodes in the user's arrays: (N,), or that of an image
+    names: np.ndarray | None  # of the classes, if `values` are only their positions
+    categorical: bool  # whether y says that it holds classes
+
+
+def read_labels(
+    entries: Entries,
+    mask: Array,
+    node_weight: Array,
+    first_node: int = 0,
+    shape: tuple[int, ...] | None = None,
+) -> Labels:
+    """Messages number the nodes from `first_node`. `shape` is that of `y` without channels."""
+    array, names = entries.values, entries.names
+    if shape is not None and len(shape) > 1:
+        array = array.reshape(math.prod(shape), *array.shape[len(shape) :])
+    if array.ndim not in (1, 2) or array.shape[1:] == (0,):
+        raise ValueError(
+            "expected y of shape [N] or [N, C], or that of the graph's grid with any channels "
+            f"last, got {describe(array)}"
+        )
+    values = array[:, None] if array.ndim == 1 else array
+    if names is not None and values.shape[1] > 1:
+        raise ValueError(f"expected one column of class names, got {values.shape[1]}")
+    require_memory(40.0 * values.size, f"Solving for y of shape {list(array.shape)}, edges aside,")
+    is_signal = array.dtype.kind == "f"
+    kind = "signal" if is_signal else "classes" if values.shape[1] == 1 else "flags"
+
+    if mask is None:
+        observed = ~np.isnan(values) if is_signal else values != np.int8(-1)
+    else:
+        mask = as_numpy(mask, "mask")
+        check_mask(mask, len(values))
+        observed = np.zeros(values.shape, bool)
+        observed[mask if mask.size else slice(0)] = True
+    if entries.missing is not None:
+        observed &= ~entries.missing.reshape(values.shape)
+    if node_weight is not None:
+        node_weight = as_numpy(node_weight, "node_weight").astype(np.float64)
+        check_node_weight(node_weight, len(values), observed.any(axis=1))
+        observed &= (node_weight > 0)[:, None]
+
+    if is_signal:
+        bad, expected = ~np.isfinite(values), "a finite value"
+    elif kind == "classes":
+        bad, expected = (values < 0) | (values > np.iinfo(np.int64).max), "a class >= 0"
+    else:
+        bad, expected = (values < 0) | (values > 1), "0 or 1 in integer columns"
+    bad &= observed
+    if bad.any():
+        hint = "" if is_signal else " Without a mask, -1 is unlabelled; pass a signal as floats."
+        if values.dtype.kind == "u" and values[first(bad)] == np.iinfo(values.dtype).max:
+            hint = f" That is how {values.dtype} stores -1: use a signed type."
+        raise ValueError(
+            f"expected {expected} on each labelled node, got {values[first(bad)]} at node "
+            f"{first_node + first(bad)[0]}.{hint}"
+        )
+    if kind == "classes" and values.dtype.kind == "u" and mask is None:
+        warn_wrapped(values[observed])
+    return Labels(
+        kind=kind,
+        values=values,
+        observed=observed,
+        node_weight=node_weight,
+        flat=array.ndim == 1,
+        dtype=(entries.dtype or getattr(torch, array.dtype.name)) if is_signal else None,
+        device=entries.device,
+        shape=shape or (len(values),),
+        names=names,
+        categorical=entries.categorical,
+    )
+
+
+def as_classes(labels: Labels) -> Labels:
+    """Floats are classes too if they are whole, and only NaN has made them floats."""
+    values, given = labels.values, labels.values[labels.observed]
+    whole = labels.kind == "signal" and values.shape[1] == 1 and np.isnan(values).any()
+    if whole and ((given % 1 == 0) & (given >= -1) & (given < 2**53)).all():
+        values = np.where(labels.observed, values, -1).astype(np.int64)
+        return labels._replace(kind="classes", values=values, observed=values >= 0, dtype=None)
+    if labels.kind != "classes":
+        raise TypeError(
+            f"expected one integer class for each node, got {describe(values.squeeze())}. Use "
+            "solve for signals."
+        )
+    return labels
+
+
+def warn_counts(labels: Labels) -> None:
+    """Integers that are to be smoothed may well be counts or grey levels."""
+    if labels.kind == "classes" and not labels.categorical:
+        count = len(present_classes(labels))
+        if count >= (_MANY_CLASSES if labels.observed.mean() > 0.5 else _COUNTLESS):
+            message = (
+                f"y holds integers, so its {count:,} distinct values are solved as unordered "
+                "classes. If they are counts or grey levels, pass them as floats."
+            )
+            warn(ReadAsClasses(message))
+
+
+def present_classes(labels: Labels) -> np.ndarray:
+    """The distinct classes, sorted."""
+    return np.unique(labels.values[labels.observed]).astype(np.int64)
+
+
+def one_hot(labels: Labels, classes: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A column for each class, and NaN on unobserved nodes."""
+    nodes = np.flatnonzero(labels.observed)
+    table = np.full((len(labels.values), len(classes)), np.nan, dtype)
+    table[nodes] = 0
+    table[nodes, np.searchsorted(classes, labels.values[nodes, 0].astype(np.int64))] = 1
+    return table

@@ -1,0 +1,135 @@
+"""What counts as a label and what as missing, in whatever container `y` comes."""
+
+import math
+import numbers
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._runtime.messages import warn
+from .arguments import Array, as_numpy, refuse_pair
+
+# What is left of a missing value once an array has been turned into strings.
+_MISSING_TEXT = ("", "-1", "nan", "<NA>")
+
+
+class Entries(NamedTuple):
+    values: np.ndarray  # numbers, or positions in `names`; anything where missing
+    missing: np.ndarray | None = None  # as the container marks them; NaN and −1 stay as they are
+    names: np.ndarray | None = None  # the sorted classes, unless they are numbers from 0 upwards
+    categorical: bool = False  # whether the container says that these are classes
+    dtype: torch.dtype | None = None  # these two of a tensor
+    device: torch.device | None = None
+
+
+def read_entries(y: Array) -> Entries:
+    refuse_pair(y, "y")
+    if isinstance(y, Tensor):
+        entries = Entries(np.empty(0), dtype=y.dtype, device=y.device)
+        if hasattr(y, "get_mask"):  # a MaskedTensor, whose mask marks what is there
+            data, present = y.get_data(), y.get_mask()  # type: ignore[attr-defined]
+            return entries._replace(values=as_numpy(data, "y"), missing=~as_numpy(present, "y"))
+        return entries._replace(values=as_numpy(y, "y"))
+    categorical = (
+        str(getattr(y, "dtype", getattr(y, "type", "")))
+        .lower()
+        .startswith(("categor", "dictionary", "enum"))
+    )
+    values, missing = _unwrap(y)
+    if values.dtype.kind in "OUST" and values.ndim:
+        return _from_objects(values.astype(object), missing, categorical)
+    return Entries(as_numpy(values if values.ndim else y, "y"), missing)
+
+
+def _unwrap(y: Array) -> tuple[np.ndarray, np.ndarray | None]:
+    if isinstance(y, np.ma.MaskedArray):
+        return y.data, np.ma.getmaskarray(y)
+    if hasattr(y, "isna"):  # pandas
+        dtypes = list(y.dtypes) if y.ndim == 2 else [y.dtype]
+        plain = [getattr(dtype, "numpy_dtype", dtype) for dtype in dtypes]
+        if not all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in plain):
+            return np.asarray(y.astype(object)), np.asarray(y.isna())
+        if not all(isinstance(dtype, np.dtype) for dtype in dtypes):
+            dtype, missing = np.result_type(*plain), np.asarray(y.isna())
+            return np.where(missing, 0, np.asarray(y.astype(object))).astype(dtype), missing
+    elif hasattr(y, "null_count"):  # Arrow and Polars turn integers with nulls into floats.
+        if lister := getattr(y, "to_pylist", getattr(y, "to_list", None)):
+            return np.array(lister(), object), None
+    elif isinstance(y, list | tuple) and any(isinstance(v, str | bytes) for v in y):
+        return np.array(y, object), None
+    return np.asarray(y), None
+
+
+def _is_missing(value: Any) -> bool:
+    if isinstance(value, str | bytes):
+        return (value if isinstance(value, str) else value.decode("latin-1")) in _MISSING_TEXT
+    pandas = sys.modules.get("pandas")
+    if value is None or value is np.ma.masked or (pandas and value is pandas.NA):
+        return True
+    return isinstance(value, numbers.Real) and math.isnan(value)
+
+
+def _from_objects(values: np.ndarray, marked: np.ndarray | None, categorical: bool) -> Entries:
+    missing = np.array([_is_missing(v) for v in values.flat], bool).reshape(values.shape)
+    missing |= False if marked is None else marked
+    given = values[~missing].tolist()
+    if categorical or any(isinstance(v, str | bytes) for v in given):
+        categorical = True
+        missing[~missing] = [isinstance(v, numbers.Real) and v == -1 for v in given]
+        given = values[~missing].tolist()
+    kinds = {_kind(kind) for kind in set(map(type, given))}
+    if len(kinds) > 1 or ("number" not in kinds and given and not categorical):
+        came = " and ".join(sorted(kinds))
+        raise TypeError(f"expected y to hold either real numbers or text, got {came}")
+    array, names = np.array(given) if given else np.empty(0, int), None
+    if categorical and (array.dtype.kind not in "biu" or (array < 0).any()):
+        names, array = np.unique(array, return_inverse=True)
+    filled = np.zeros(values.shape, as_numpy(array, "y").dtype)
+    filled[~missing] = array
+    return Entries(filled, missing, names, categorical)
+
+
+def _kind(kind: type) -> str:
+    if issubclass(kind, numbers.Real | np.bool_):
+        return "number"
+    return "text" if issubclass(kind, str) else kind.__name__
+
+
+def warn_wrapped(classes: np.ndarray) -> None:
+    """−1 in an unsigned array is stored as its greatest value."""
+    if classes.dtype.kind == "u" and (classes == (top := np.iinfo(classes.dtype).max)).any():
+        rest = classes[classes != top]
+        if rest.size and rest.max() < top - 1:
+            warn(
+                f"y is {classes.dtype}, in which -1 is stored as {top}, and {top} is read as a "
+                "class. If it means unlabelled, convert y to a signed type before you set -1."
+            )
+
+
+def in_order_of(keys: list[Any], values: Any, name: str) -> list[Any] | None:
+    """The entries of a dict or a pandas Series for `keys`, and None for those that it lacks.
+
+    The result is None for anything else, and for a Series whose index only counts its rows.
+    """
+    if not isinstance(values, Mapping):
+        if not hasattr(values, "iloc") or values.ndim != 1:
+            return None
+        index = values.index.tolist()
+        if index == list(range(len(keys))) and set(index) != set(keys):
+            return None
+    table = {key: value for key, value in values.items() if not _is_missing(key)}
+    strangers = table.keys() - set(keys) - {-1}
+    if strangers:
+        more = "…" if len(keys) > 10 else ""
+        raise ValueError(
+            f"expected the keys of {name} to be among {keys[:10]}{more}, got "
+            f"{next(key for key in table if key in strangers)!r}"
+        )
+    if not isinstance(values, Mapping) and not values.index.is_unique:
+        twice = values.index[values.index.duplicated()][0]
+        raise ValueError(f"expected each key of {name} once, got {twice!r} again")
+    return [table.get(key) for key in keys]

@@ -1,0 +1,1 @@
+"""The PyG layers, with their steps, and `exact/` for the one that runs to the optimum."""

@@ -1,0 +1,69 @@
+"""The private names in the pickles of the first two releases, and what they stand for now.
+
+Pickles since then hold only public names. The classes' `__setstate__` migrate the content.
+"""
+
+import sys
+from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType, SimpleNamespace
+from typing import NamedTuple
+
+import torch_slp
+
+
+def _dropped() -> None:
+    """Stands for a cache, which is built anew."""
+
+
+def _edges(pairs: object, num_nodes: int) -> SimpleNamespace:
+    return SimpleNamespace(pairs=pairs, num_nodes=num_nodes)
+
+
+class _Prepared(NamedTuple):
+    edges: object
+    pairs: object
+    weight: object
+
+
+# A string is a name in `torch_slp`.
+OLD_NAMES: dict[str, dict[str, object]] = {
+    "torch_slp._classify": {"Classification": "Classification"},
+    "torch_slp._classify.result": {"Classification": "Classification"},
+    "torch_slp._exact": {},
+    "torch_slp._exact.host": {"LastSolve": _dropped},
+    "torch_slp._graph.edges": {"Edges": _edges},
+    "torch_slp._graph.graph": {"Graph": "Graph", "SortCache": _dropped},
+    "torch_slp._graph.prepared": {"Prepared": _Prepared, "SortCache": _dropped},
+    "torch_slp._layer": {"SLPLayer": "SLPLayer"},
+    "torch_slp._solver.solution": {"Solution": "Solution"},
+}
+
+
+def old_attributes(module: str) -> Callable[[str], object]:
+    """The `__getattr__` of a module that has lost names."""
+
+    def find(name: str) -> object:
+        if name not in OLD_NAMES[module]:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        found = OLD_NAMES[module][name]
+        return getattr(torch_slp, found) if isinstance(found, str) else found
+
+    return find
+
+
+class _GoneModules:
+    """Python asks it last, and so only for a module that has no file any more."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
+        return ModuleSpec(name, self, is_package=True) if name in OLD_NAMES else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        vars(module)["__getattr__"] = old_attributes(module.__name__)
+
+
+def install() -> None:
+    sys.meta_path.append(_GoneModules())

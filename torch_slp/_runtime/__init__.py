@@ -1,0 +1,1 @@
+"""Compiling, threads, memory, messages, and what the package must know of torch."""

@@ -1,0 +1,97 @@
+"""Compiled kernels on disk. Whatever is wrong with a file costs a compilation, and nothing more.
+
+Numba's own cache numbers the variants of a kernel in a shared index, so two processes can give one
+number to two variants. Here a variant's file is named after its key, appears by one atomic rename,
+and starts with a hash of the key, the sources and its own content.
+"""
+
+import functools
+import hashlib
+import pickle
+import secrets
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_SEAL_BYTES = 32
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """A hash of the package's sources. A kernel can take helpers and constants from any of them."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        with suppress(OSError):  # such as an editor's lock, which links to nothing
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _announce() -> None:
+    if sys.stderr and sys.stderr.isatty():
+        print("torch_slp: compiling kernels, once for this machine", file=sys.stderr)
+
+
+class _Files:
+    """Stands in the place of Numba's `IndexDataCacheFile`."""
+
+    def __init__(self, folder: str, function: Callable[..., Any]) -> None:
+        self.folder = Path(folder)
+        self.name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.strip('<>')}"
+
+    def _variant(self, key: tuple[Any, ...]) -> str:
+        signature, processor, _ = key
+        return repr((self.name, signature, processor, sys.implementation.cache_tag))
+
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        """The sources have no part in it, so that a new version replaces the old one's files."""
+        variant = hashlib.sha256(self._variant(key).encode()).hexdigest()
+        return self.folder / f"{self.name}-{variant[:16]}.nbc"
+
+    def _seal(self, key: tuple[Any, ...], content: bytes) -> bytes:
+        *_, code = key
+        origin = repr((self._variant(key), code, _fingerprint(), numba.__version__, np.__version__))
+        return hashlib.sha256(origin.encode() + content).digest()
+
+    def load(self, key: tuple[Any, ...]) -> Any:
+        stored = self._path(key).read_bytes()
+        seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+        return pickle.loads(content) if seal == self._seal(key, content) else None
+
+    def save(self, key: tuple[Any, ...], data: Any) -> None:
+        content, path = dumps(data), self._path(key)
+        draft = path.with_suffix(f".{secrets.token_hex(8)}")
+        try:
+            draft.write_bytes(self._seal(key, content) + content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        for path in self.folder.glob(f"{self.name}-*.nbc"):
+            path.unlink(missing_ok=True)
+
+
+class KernelCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _Files(self.cache_path, function)
+
+    def load_overload(self, *args: Any) -> Any:
+        found = None
+        with suppress(Exception):  # The file may be missing, unreadable, or of another LLVM.
+            found = super().load_overload(*args)
+        if found is None:
+            _announce()
+        return found
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(OSError):  # The disk may be full, or the folder gone.
+            super().save_overload(*args)

@@ -1,0 +1,108 @@
+"""Compilation with Numba: without the GIL, and not at all while the input is tiny."""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import is_jitted, register_jitable
+
+from .cache import KernelCache
+
+JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
+
+TINY, _PATIENCE = 512, 0.1  # entries of an array, and seconds
+
+# Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
+# Numba's test for negative ones, but arithmetic that mixes `uint64` with signed numbers is a float.
+int64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
+uint64: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
+uint32: Callable[[Any], int] = np.uint32  # type: ignore[assignment]
+
+
+class _Interpreter:
+    """Runs a kernel as Python while its arrays are tiny, until compiling would have paid.
+
+    That gives the same bits, and spares a first try on a toy graph half a minute.
+    """
+
+    inside = threading.local()
+
+    def __init__(self, dispatcher: Any) -> None:
+        self.function, self.compile = dispatcher.py_func, dispatcher._compile_for_args
+        self.seconds = 0.0
+
+    def __call__(self, *args: Any) -> Callable[..., Any]:
+        if getattr(self.inside, "kernel", False):
+            return self.function
+        return self.run if self.seconds < _PATIENCE and _is_tiny(args) else self.compile(*args)
+
+    def run(self, *args: Any) -> Any:
+        start, self.inside.kernel = time.perf_counter(), True
+        try:
+            with np.errstate(all="ignore"):
+                result = self.function(*(np.float64(a) if type(a) is float else a for a in args))
+        finally:
+            self.inside.kernel = False
+        self.seconds += time.perf_counter() - start
+        return result.item() if isinstance(result, np.generic) else result
+
+
+def _is_tiny(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_tiny, value))
+    if isinstance(value, np.ndarray):
+        return value.size < TINY
+    return value is None or np.isscalar(value)  # Vectors exist only in compiled code.
+
+
+def compiled(
+    function: Callable[..., Any], interpret: bool = True, **options: bool
+) -> Callable[..., Any]:
+    """Compile `function` at its first call. With `interpret`, tiny input runs as Python."""
+    dispatcher = numba.njit(
+        function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+    )
+    if is_jitted(dispatcher):
+        # With no writable folder, or a Numba whose cache has changed, each process compiles again.
+        with suppress(RuntimeError, OSError, AttributeError):
+            dispatcher._cache = KernelCache(function)
+        if interpret:
+            with suppress(AttributeError):
+                dispatcher._compile_for_args = _Interpreter(dispatcher)
+    return dispatcher
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that allocates nothing, and so needs no reference counting."""
+    return compiled(function, _nrt=False)
+
+
+def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel that uses `intrinsics`, which Python cannot run."""
+    return compiled(function, interpret=False, _nrt=False)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a helper that only compiled code calls."""
+    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
+    return register_jitable(error_model="numpy", **options)(function)
+
+
+def writable(array: np.ndarray) -> np.ndarray:
+    """`array` or a copy, as kernels are compiled for it: contiguous, and not read-only."""
+    return array if array.flags.carray else np.array(array, order="C")
+
+
+@inlined
+def at(values: np.ndarray, index: int) -> float:
+    """An entry of an array in which a single value stands for all."""
+    return values[min(uint64(index), uint64(len(values) - 1))]
+
+
+@inlined
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)

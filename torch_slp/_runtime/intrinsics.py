@@ -1,0 +1,528 @@
+"""Every LLVM intrinsic of the package: vectors, atomics and the floating-point mode.
+
+Numba does not vectorise loops over channels, so the kernels compute on explicit vectors. A vector
+holds `rows` nodes or half-edges of `width` channels each, row after row. LLVM maps it onto
+whatever registers the host has. Arrays are C-contiguous and indexed in whole vectors, unchecked.
+No operation is reassociated, so results depend only on the order that the kernels spell out.
+
+An intrinsic gets the Numba types of its arguments, and its `emit` their LLVM values, named `*_ir`.
+"""
+
+import functools
+import operator
+import platform
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import (
+    NativeValue,
+    intrinsic,
+    lower_builtin,
+    models,
+    register_model,
+    type_callable,
+    unbox,
+)
+
+LANES = 16
+
+# Annotations for values that exist only inside compiled code.
+Vector = Any
+Typed = tuple[Any, Callable[..., Any]]
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+class _LanesType(types.Type):
+    def __init__(self, rows: int, width: int) -> None:
+        self.rows, self.width = rows, width
+        super().__init__(f"Lanes{rows}x{width}")
+
+
+class _VectorType(types.Type):
+    def __init__(self, dtype: Any, rows: int, width: int) -> None:
+        self.dtype = dtype
+        self.rows = rows
+        self.width = width
+        self.size = rows * width
+        super().__init__(f"Vector{rows}x{width}_{dtype}")
+
+    @property
+    def llvm(self) -> Any:
+        elements = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
+        return ir.VectorType(elements.get(self.dtype, ir.IntType(1)), self.size)
+
+
+def _vector(dtype: Any, like: Any) -> _VectorType:
+    return _VectorType(dtype, like.rows, like.width)
+
+
+class Lanes:
+    """The shape of a vector. As an argument, it selects a kernel's compiled variant."""
+
+    def __init__(self, width: int, rows: int = 0) -> None:
+        self.width, self.rows = width, rows or max(LANES // width, 1)
+        self.size = self.rows * width
+        self._numba_type_ = _LanesType(self.rows, width)
+
+    @staticmethod
+    @functools.cache
+    def holding(channels: int) -> "Lanes":
+        """The narrowest shape with room for `channels`. There are few, as each is compiled."""
+        width = 1 << (channels - 1).bit_length()
+        return Lanes(width if width <= 64 else -(-channels // 64) * 64)
+
+
+register_model(_LanesType)(models.OpaqueModel)
+
+
+@unbox(_LanesType)
+def _unbox_lanes(typ: Any, obj: Any, c: Any) -> Any:
+    return NativeValue(c.context.get_dummy_value())
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, typ: _VectorType) -> None:
+        super().__init__(manager, typ, typ.llvm)
+
+
+def _address(context: Any, builder: Any, typ: Any, array: Any, offset: Any, pointee: Any) -> Any:
+    data = context.make_array(typ)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
+
+
+def _locate(context: Any, builder: Any, typ: Any, array: Any, index: Any, llvm: Any) -> Any:
+    return _address(context, builder, typ, array, builder.mul(index, _I64(llvm.count)), llvm)
+
+
+def _shuffle(builder: Any, a: Any, picks: Iterable[int], b: Any = None) -> Any:
+    order = [_I32(pick) for pick in picks]
+    mask = ir.Constant(ir.VectorType(_I32, len(order)), order)
+    return builder.shuffle_vector(a, a if b is None else b, mask)
+
+
+def _coerce(context: Any, builder: Any, value: Any, typ: Any, wanted: _VectorType) -> Any:
+    """A vector as it is, a scalar in every lane."""
+    if isinstance(typ, _VectorType):
+        return value
+    scalar = context.cast(builder, value, typ, wanted.dtype)
+    single = builder.insert_element(ir.Constant(wanted.llvm, ir.Undefined), scalar, _I32(0))
+    return _shuffle(builder, single, [0] * wanted.size)
+
+
+def _call(builder: Any, name: str, *operands: Any) -> Any:
+    llvm = operands[0].type
+    suffix = f"v{llvm.count}f{32 if isinstance(llvm.element, ir.FloatType) else 64}"
+    signature = ir.FunctionType(llvm, [llvm] * len(operands))
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), operands
+    )
+
+
+@intrinsic
+def entry(typing: Any, array: Any, index: Any) -> Typed:
+    """`array[index]` for integers, without Numba's test for negative indices."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array_ir, index_ir = args
+        pointer = _address(
+            context, builder, array, array_ir, index_ir, context.get_value_type(array.dtype)
+        )
+        return context.cast(builder, builder.load(pointer), array.dtype, types.int64)
+
+    return types.int64(array, types.int64), emit
+
+
+@intrinsic
+def shifted(typing: Any, array: Any, offset: Any) -> Typed:
+    """`array` from its element `offset` on, for the functions here. Its shape is not adjusted."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array_ir, offset_ir = args
+        view = context.make_array(array)(context, builder, array_ir)
+        view.data = builder.gep(view.data, [offset_ir])
+        return view._getvalue()
+
+    return array(array, types.int64), emit
+
+
+@intrinsic
+def broadcast(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
+    """`array[index]` in every lane."""
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, index_ir = args
+        pointer = _address(context, builder, array, array_ir, index_ir, result.llvm.element)
+        return _coerce(context, builder, builder.load(pointer), array.dtype, result)
+
+    return result(lanes, array, types.int64), emit
+
+
+@intrinsic
+def load(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
+    """Vector number `index` of `array`."""
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, index_ir = args
+        return builder.load(
+            _locate(context, builder, array, array_ir, index_ir, result.llvm), align=4
+        )
+
+    return result(lanes, array, types.int64), emit
+
+
+@intrinsic
+def load_rows(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
+    """The vector of consecutive rows that starts at `row`."""
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, row_ir = args
+        offset = builder.mul(row_ir, _I64(lanes.width))
+        return builder.load(
+            _address(context, builder, array, array_ir, offset, result.llvm), align=4
+        )
+
+    return result(lanes, array, types.int64), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Typed | None:
+    """Write vector number `index` of `array`."""
+    if array.dtype != value.dtype:
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array_ir, index_ir, value_ir = args
+        builder.store(
+            value_ir, _locate(context, builder, array, array_ir, index_ir, value.llvm), align=4
+        )
+
+    return types.void(array, types.int64, value), emit
+
+
+@intrinsic
+def spread(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
+    """One value of `array` for each row, repeated over the channels.
+
+    An array that holds a single vector's worth stands for one that repeats it without end.
+    """
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, index_ir = args
+        items = context.make_array(array)(context, builder, array_ir).nitems
+        varies = builder.sext(builder.icmp_signed(">", items, _I64(lanes.rows)), _I64)
+        index = builder.and_(index_ir, varies)
+        column = ir.VectorType(result.llvm.element, lanes.rows)
+        values = builder.load(_locate(context, builder, array, array_ir, index, column), align=4)
+        return _shuffle(builder, values, (lane // lanes.width for lane in range(result.size)))
+
+    return result(lanes, array, types.int64), emit
+
+
+@intrinsic
+def gather(typing: Any, lanes: Any, array: Any, rows: Any, index: Any) -> Typed:
+    """The rows of `array` that entry `index` of the int32 array `rows` names."""
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, rows_ir, index_ir = args
+        row_type, parts = ir.VectorType(result.llvm.element, lanes.width), []
+        for r in range(lanes.rows):
+            at = builder.add(builder.mul(index_ir, _I64(lanes.rows)), _I64(r))
+            row = builder.load(_address(context, builder, rows, rows_ir, at, _I32))
+            pointer = _locate(context, builder, array, array_ir, builder.zext(row, _I64), row_type)
+            parts.append(builder.load(pointer, align=4))
+        while len(parts) > 1:
+            both = range(2 * parts[0].type.count)
+            halves = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_shuffle(builder, a, both, b) for a, b in halves]
+        return parts[0]
+
+    return result(lanes, array, rows, types.int64), emit
+
+
+@intrinsic
+def prefetch(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
+    """Ask for a row of `array` ahead of its use. Any address is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        _, array_ir, row_ir = args
+        offset = builder.mul(row_ir, _I64(lanes.width))
+        pointer = _address(context, builder, array, array_ir, offset, ir.IntType(8))
+        typ = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, typ, "llvm.prefetch.p0")
+        builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(lanes, array, types.int64), emit
+
+
+@intrinsic
+def rows_of(typing: Any, lanes: Any) -> Typed:
+    """The number of rows in a vector, as a constant."""
+    return types.int64(lanes), lambda context, builder, signature, args: _I64(lanes.rows)
+
+
+@intrinsic
+def width_of(typing: Any, lanes: Any) -> Typed:
+    """The number of channels in a vector, as a constant."""
+    return types.int64(lanes), lambda context, builder, signature, args: _I64(lanes.width)
+
+
+def _row_totals(builder: Any, value: Any, typ: _VectorType) -> Any:
+    """One total for each row, added in a tree so that negating the input negates it exactly."""
+    width = typ.width
+    if width > 64:
+        parts = [_shuffle(builder, value, range(at, at + 64)) for at in range(0, width, 64)]
+        value, width = functools.reduce(builder.fadd, parts), 64
+    while width > 1:
+        half = width // 2
+        low = [r * width + c for r in range(typ.rows) for c in range(half)]
+        high = _shuffle(builder, value, (lane + half for lane in low))
+        value, width = builder.fadd(_shuffle(builder, value, low), high), half
+    return value
+
+
+@intrinsic
+def row_sum(typing: Any, value: Any) -> Typed:
+    """In each lane, the sum over the channels of its row."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (value_ir,) = args
+        totals = _row_totals(builder, value_ir, value)
+        return _shuffle(builder, totals, (lane // value.width for lane in range(value.size)))
+
+    return value(value), emit
+
+
+@intrinsic
+def add_row_sums(typing: Any, array: Any, index: Any, value: Any) -> Typed:
+    """Add each row's sum to `array`, which has one value for each row."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array_ir, index_ir, value_ir = args
+        totals = _row_totals(builder, value_ir, value)
+        pointer = _locate(context, builder, array, array_ir, index_ir, totals.type)
+        builder.store(builder.fadd(builder.load(pointer, align=4), totals), pointer, align=4)
+
+    return types.void(array, types.int64, value), emit
+
+
+def _bits_address(context: Any, builder: Any, typ: Any, array: Any, index: Any, size: int) -> Any:
+    offset = builder.mul(index, _I64(size // 8))
+    return _address(context, builder, typ, array, offset, ir.IntType(size))
+
+
+@intrinsic
+def store_bits(typing: Any, array: Any, index: Any, flags: Any) -> Typed:
+    """Write a vector of flags to a byte array, one bit each."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array_ir, index_ir, flags_ir = args
+        pointer = _bits_address(context, builder, array, array_ir, index_ir, flags.size)
+        builder.store(builder.bitcast(flags_ir, ir.IntType(flags.size)), pointer, align=1)
+
+    return types.void(array, types.int64, flags), emit
+
+
+@intrinsic
+def load_bits(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
+    """Read what `store_bits` wrote."""
+    result = _vector(types.boolean, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, index_ir = args
+        pointer = _bits_address(context, builder, array, array_ir, index_ir, result.size)
+        return builder.bitcast(builder.load(pointer, align=1), result.llvm)
+
+    return result(lanes, array, types.int64), emit
+
+
+@intrinsic
+def widen(typing: Any, value: Any) -> Typed:
+    """The vector in float64."""
+    result = _vector(types.float64, value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (value_ir,) = args
+        return value_ir if value == result else builder.fpext(value_ir, result.llvm)
+
+    return result(value), emit
+
+
+def _lanewise(
+    operands: tuple[Any, ...], emit: Callable[..., Any], flags: bool = False
+) -> Typed | None:
+    """An operation on vectors of one type, any of which may be given as a scalar."""
+    vectors = {t for t in operands if isinstance(t, _VectorType) and t.dtype != types.boolean}
+    if len(vectors) != 1:
+        return None
+    (typ,) = vectors
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, signature.args, strict=True)
+        return emit(builder, *(_coerce(context, builder, a, t, typ) for a, t in pairs))
+
+    return (_vector(types.boolean, typ) if flags else typ)(*operands), codegen
+
+
+@intrinsic
+def full_like(typing: Any, like: Any, scalar: Any) -> Typed | None:
+    """`scalar` in every lane."""
+    return _lanewise((like, scalar), lambda builder, _, value: value)
+
+
+@intrinsic
+def where(typing: Any, flags: Any, a: Any, b: Any) -> Typed | None:
+    return _lanewise((flags, a, b), lambda builder, *args: builder.select(*args))
+
+
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Typed | None:
+    """a·b + c, in one instruction where the host has one."""
+    return _lanewise((a, b, c), lambda builder, *args: _call(builder, "fmuladd", *args))
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Typed | None:
+    return _lanewise((a,), lambda builder, a: _call(builder, "sqrt", a))
+
+
+@intrinsic
+def absolute(typing: Any, a: Any) -> Typed | None:
+    return _lanewise((a,), lambda builder, a: _call(builder, "fabs", a))
+
+
+@intrinsic
+def at_least(typing: Any, a: Any, low: Any) -> Typed | None:
+    """The greater of the two. A NaN in `a` stays."""
+    return _lanewise((a, low), lambda b, a, low: b.select(b.fcmp_ordered(">", low, a), low, a))
+
+
+@intrinsic
+def at_most(typing: Any, a: Any, high: Any) -> Typed | None:
+    """The lesser of the two. A NaN in `a` stays."""
+    return _lanewise((a, high), lambda b, a, high: b.select(b.fcmp_ordered("<", high, a), high, a))
+
+
+def _define(symbol: Any, emit: Callable[..., Any], flags: bool = False) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        typed = _lanewise((a, b), emit, flags)
+        return typed and typed[0].return_type
+
+    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        typed = _lanewise(signature.args, emit, flags)
+        return typed and typed[1](context, builder, signature, args)
+
+    type_callable(symbol)(lambda context: typer)
+    for other in (_VectorType, types.Number):
+        lower_builtin(symbol, _VectorType, other)(lower)
+    lower_builtin(symbol, types.Number, _VectorType)(lower)
+
+
+for _symbol in (operator.add, operator.iadd):
+    _define(_symbol, lambda builder, a, b: builder.fadd(a, b))
+for _symbol in (operator.sub, operator.isub):
+    _define(_symbol, lambda builder, a, b: builder.fsub(a, b))
+type_callable(operator.neg)(lambda context: lambda a: a if isinstance(a, _VectorType) else None)
+lower_builtin(operator.neg, _VectorType)(lambda context, builder, _, args: builder.fneg(*args))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b))
+_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+_define(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), flags=True)
+_define(operator.le, lambda builder, a, b: builder.fcmp_ordered("<=", a, b), flags=True)
+_define(operator.gt, lambda builder, a, b: builder.fcmp_ordered(">", a, b), flags=True)
+_define(operator.eq, lambda builder, a, b: builder.fcmp_ordered("==", a, b), flags=True)
+
+
+@intrinsic
+def atomic_load(typing: Any, array: Any, index: Any) -> Typed:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array_ir, index_ir = args
+        return builder.load_atomic(
+            _address(context, builder, array, array_ir, index_ir, _I64), "acquire", 8
+        )
+
+    return types.int64(array, types.int64), emit
+
+
+@intrinsic
+def atomic_increment(typing: Any, array: Any, index: Any) -> Typed:
+    """Add 1 to an entry, and return what it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array_ir, index_ir = args
+        pointer = _address(context, builder, array, array_ir, index_ir, _I64)
+        return builder.atomic_rmw("add", pointer, _I64(1), "acq_rel")
+
+    return types.int64(array, types.int64), emit
+
+
+@intrinsic
+def increment_if(typing: Any, array: Any, index: Any, expected: Any) -> Typed:
+    """Atomically add 1 to an entry if it equals `expected`, and tell whether it did."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        array_ir, index_ir, expected_ir = args
+        pointer = _address(context, builder, array, array_ir, index_ir, _I64)
+        after = builder.add(expected_ir, _I64(1))
+        outcome = builder.cmpxchg(pointer, expected_ir, after, "acq_rel", "acquire")
+        return builder.extract_value(outcome, 1)
+
+    return types.boolean(array, types.int64, types.int64), emit
+
+
+@intrinsic
+def yield_core(typing: Any) -> Typed:
+    """Let another thread run, if one is waiting for this core."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        name = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
+        typ = ir.FunctionType(_I32, [])
+        builder.call(cgutils.get_or_insert_function(builder.module, typ, name), [])
+
+    return types.void(), emit
+
+
+def _control_register(builder: Any, instruction: str, value: Any) -> Any:
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return value
+    cell = cgutils.alloca_once_value(builder, value)
+    pointer = builder.bitcast(cell, ir.IntType(8).as_pointer())
+    typ = ir.FunctionType(ir.VoidType(), [pointer.type])
+    name = f"llvm.x86.sse.{instruction}"
+    builder.call(cgutils.get_or_insert_function(builder.module, typ, name), [pointer])
+    return builder.load(cell)
+
+
+@intrinsic
+def flush_subnormals(typing: Any) -> Typed:
+    """Round subnormal results to zero in this thread, and return the former mode.
+
+    The front of a spreading label passes through subnormals, which are very slow on x86.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        mode = _control_register(builder, "stmxcsr", _I32(0))
+        _control_register(builder, "ldmxcsr", builder.or_(mode, _I32(0x8000)))
+        return mode
+
+    return types.int32(), emit
+
+
+@intrinsic
+def restore_mode(typing: Any, mode: Any) -> Typed:
+    """Undo `flush_subnormals`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        (mode_ir,) = args
+        _control_register(builder, "ldmxcsr", mode_ir)
+
+    return types.void(types.int32), emit

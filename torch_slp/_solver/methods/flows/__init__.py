@@ -1,0 +1,1 @@
+"""Any graph, by maximum flows."""

@@ -1,0 +1,1 @@
+"""Images and volumes, by dual ascent from coarse to fine."""

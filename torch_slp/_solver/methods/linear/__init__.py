@@ -1,0 +1,1 @@
+"""The penalty "squared", by conjugate gradients."""

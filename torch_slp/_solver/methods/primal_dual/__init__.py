@@ -1,0 +1,1 @@
+"""The three methods that drive the backends' iteration: paper, restarted and sharpened."""
