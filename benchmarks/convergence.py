@@ -1,9 +1,5 @@
-"""Whole calls of `solve`, graph preparation included, beside its own general iteration.
+"""Whole calls of `solve`, graph preparation included, beside its own general iteration."""
 
-With `--baseline`, also beside the package in another folder, such as an earlier release.
-"""
-
-import os
 import time
 import warnings
 from functools import partial
@@ -12,7 +8,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import in_new_process, parser, print_machine, print_table, seconds
+from common import parser, print_machine, print_table, seconds
 from solve_problems import Problem, assorted, single
 
 from torch_slp import solve
@@ -24,16 +20,11 @@ def times(cases: dict[str, Problem], **options: Any) -> list[float]:
     return [seconds(lambda call=call: solve(**call, **options), 0.3) for call in calls]
 
 
-def compare(cases: dict[str, Problem], args: Any) -> None:
-    columns = {'"restarted"': times(cases, method="restarted")}
+def compare(cases: dict[str, Problem]) -> None:
     ours = np.reshape(times(cases), (-1, 3))
-    if args.baseline:
-        os.environ["PYTHONPATH"] = str(args.baseline)
-        columns["baseline"] = in_new_process("--root", args.root, "--times")
-    for other, theirs in columns.items():
-        ratios = np.reshape(theirs, (-1, 3)) / ours
-        rows = [[n, *t.tolist(), *r.tolist()] for n, t, r in zip(cases, ours, ratios, strict=True)]
-        print_table(["s", "1e-4", "1e-6", "float32", f"{other} / ours", "1e-6", "float32"], rows)
+    ratios = np.reshape(times(cases, method="restarted"), (-1, 3)) / ours
+    rows = [[n, *t.tolist(), *r.tolist()] for n, t, r in zip(cases, ours, ratios, strict=True)]
+    print_table(["s", "1e-4", "1e-6", "float32", '"restarted" / ours', "1e-6", "float32"], rows)
 
 
 def warm_starts(cases: dict[str, Problem]) -> None:
@@ -75,19 +66,15 @@ def plot_gaps(cases: dict[str, Problem], path: Path) -> None:
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--baseline", type=Path, help="a folder that holds another torch_slp")
     arguments.add_argument("--plot", type=Path, help="only save gap against time, to this file")
-    arguments.add_argument("--times", action="store_true", help="only print the plain times")
     args = arguments.parse_args()
     warnings.simplefilter("ignore")
     cases = assorted(args.root)
-    if args.times:
-        print(*times(cases))
-    elif args.plot:
+    if args.plot:
         plot_gaps(cases, args.plot)
     else:
         print_machine()
-        compare(cases, args)
+        compare(cases)
         warm_starts(cases)
 
 

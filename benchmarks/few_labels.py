@@ -5,14 +5,10 @@ can only guess, and `classify` declines to. Laplace and Poisson learning get the
 does best over the data sets that are not set aside, on other nodes and label sets.
 """
 
-import os
-import pickle
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import graphlearning
@@ -151,28 +147,16 @@ def proportions(sets: dict[str, Dataset], args: Any) -> None:
     print_table(["given the proportions", "mean", *sets], rows)
 
 
-def call_times(path: Path) -> list[float]:
-    calls = pickle.loads(path.read_bytes())
-    return [seconds(partial(classify, *arguments), 0.2) for arguments in calls]
-
-
 def times(sets: dict[str, Dataset], args: Any) -> None:
     calls = [
         (data.y, data.graph.edge_index, data.graph.edge_weight, draw_labels(data.y, amount, 0))
         for data in sets.values()
         for amount in AMOUNTS
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "calls")
-        path.write_bytes(pickle.dumps(calls))
-        columns = {"s": np.array(call_times(path))}
-        if args.baseline:
-            os.environ["PYTHONPATH"], before = str(args.baseline), os.getenv("PYTHONPATH", "")
-            columns["ours / baseline"] = columns["s"] / in_new_process("--calls", path)
-            os.environ["PYTHONPATH"] = before
-    means = np.array([gmean(c.reshape(len(sets), -1), axis=1) for c in columns.values()]).T
-    rows = [[name, *row] for name, row in zip(sets, means.tolist(), strict=True)]
-    print_table(["a call", *columns], [*rows, ["geometric mean", *gmean(means).tolist()]])
+    measured = [seconds(partial(classify, *arguments), 0.2) for arguments in calls]
+    means = gmean(np.reshape(measured, (len(sets), -1)), axis=1).tolist()
+    rows = [*map(list, zip(sets, means, strict=True)), ["geometric mean", float(gmean(means))]]
+    print_table(["a call", "s"], rows)
 
 
 def large_problem(kind: str, size: int) -> tuple[np.ndarray, Graph]:
@@ -218,14 +202,10 @@ def main() -> None:
     parts = {part.__name__: part for part in (suite, proportions, times, growth)}
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
-    arguments.add_argument("--baseline", type=Path, help="a folder that holds another torch_slp")
-    arguments.add_argument("--calls", type=Path, help="only time these pickled calls")
     arguments.add_argument("--size", nargs=2, help="only measure one kind and size of graph")
     arguments.add_argument("--large-fit", action="store_true", help="only measure the estimator")
     args = arguments.parse_args()
     warnings.simplefilter("ignore")
-    if args.calls:
-        return print(*call_times(args.calls))
     if args.size:
         return one_size(args.size[0], int(args.size[1]))
     if args.large_fit:

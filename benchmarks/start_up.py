@@ -29,9 +29,9 @@ def elapsed(command: list[object]) -> float:
     return time.perf_counter() - start
 
 
-def compiling(code: str, package: Path | None) -> float:
+def compiling(code: str) -> float:
     with tempfile.TemporaryDirectory() as cache:
-        settings = {"NUMBA_CACHE_DIR": cache} | ({"PYTHONPATH": str(package)} if package else {})
+        settings = {"NUMBA_CACHE_DIR": cache}
         command = [sys.executable, "-c", COUNTING.format(code)]
         return float(
             subprocess.check_output(command, env=os.environ | settings, cwd=cache).split()[-1]
@@ -39,9 +39,7 @@ def compiling(code: str, package: Path | None) -> float:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--baseline", type=Path, help="a folder that holds another torch_slp")
-    packages = [None, *filter(None, [arguments.parse_args().baseline])]
+    parser(__doc__).parse_args()
     print_machine()
     with tempfile.TemporaryDirectory() as folder:
         files = Path(folder, "edges"), Path(folder, "labels")
@@ -64,8 +62,8 @@ def main() -> None:
         "the README's example": re.findall(r"```python\n(.*?)```", readme, re.S)[0],
         "a 100² image": IMAGE,
     }
-    rows = [[name, *(compiling(code, p) for p in packages)] for name, code in programs.items()]
-    print_table(["s of compiling", "ours", "baseline"][: 1 + len(packages)], rows)
+    rows = [[name, compiling(code)] for name, code in programs.items()]
+    print_table(["", "s of compiling"], rows)
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
         given = numeric
     elif given.any():
         named = [pair.rpartition("=")[0] for pair in args.proportion or ()]
-        given[given] = ~_class_gaps(table, cells.filter(pa.array(given)), args.keep_label + named)
+        given[given] = ~_only_seem_classes(table, cells.filter(pa.array(given)), args.keep_label + named)
     rows, classes = np.flatnonzero(given), None
     if not len(rows):
         raise InputError(args.labels, None, "expected at least one label, got none")
@@ -82,30 +82,30 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
     return NamedLabels(names, y, classes, table.describe(node=node, label=label))
 
 
-def _class_gaps(table: Table, cells: pa.ChunkedArray, kept: list[str]) -> np.ndarray:
+def _only_seem_classes(table: Table, cells: pa.ChunkedArray, kept: list[str]) -> np.ndarray:
     """Which cells only look like a class."""
     texts = pc.unique(cells).to_pylist()[: MAX_CLASSES + 20]
     marks = [t for t in texts if re.fullmatch(rf"{numbers.NOT_AVAILABLE}|-1(\.0+)?", t)]
     marks, rest = [t for t in marks if t not in kept], [t for t in texts if t and t not in marks]
     if all(re.fullmatch(numbers.PLAIN, text) for text in rest):
         signed = {float(text) for text in rest} == {1} or any(t.startswith("-") for t in rest)
-        gaps = [mark for mark in marks if not (signed and mark.startswith("-1"))]
+        missing = [mark for mark in marks if not (signed and mark.startswith("-1"))]
     else:  # NA is also North America and Namibia, and R puts such text in quotes.
         codes = all(re.fullmatch("[A-Z]{2,4}", text) for text in rest) or b'"NA"' in table.data
-        gaps = [
+        missing = [
             m for m in marks if m.lower() not in ("none", "-", "?") and (m, codes) != ("NA", True)
         ]
-    gaps = gaps if rest else []
+    missing = missing if rest else []
     doubtful = [t for t in texts if t in marks or re.fullmatch("(?i)unknown|unlabell?ed", t)]
     for text in doubtful if rest else ():
-        if text in gaps:
+        if text in missing:
             say(
                 "note",
                 f"{table.path}: {quote(text)} means unlabelled; --keep-label makes it a class",
             )
         elif text not in kept:
             say("note", f"{table.path}: {quote(text)} is a class; --missing makes it unlabelled")
-    return np.asarray(pc.is_in(cells, strings(gaps)))
+    return np.asarray(pc.is_in(cells, strings(missing)))
 
 
 def _encode(table: Table, cells: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:

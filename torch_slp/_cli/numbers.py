@@ -25,7 +25,7 @@ def is_number(text: str) -> bool:
 
 
 def could_be_amounts(cells: list[str]) -> bool:
-    """Whether at least half of those that are no gap are numbers, perhaps with a unit."""
+    """Whether at least half of those that are not missing are numbers, perhaps with a unit."""
     cells = [cell for cell in cells if cell and not re.fullmatch(NOT_AVAILABLE, cell)]
     amounts = sum(
         bool(re.fullmatch(rf"[$€£<>~]?({ANY}|(?i:-?inf)) ?[^\d\s]{{0,3}}", c)) for c in cells
