@@ -1,37 +1,62 @@
-"""Train SLPNet on a citation, co-author or co-purchase graph. Karate needs no download."""
+"""Train a perceptron with SLPConv on a citation or other graph. Karate needs no download."""
+
+import sys
 
 import node_data
 import options
 import torch
 import torch.nn.functional as F
+from torch_geometric import typing
 from torch_geometric.data import Data
+from torch_geometric.loader import NeighborLoader
 from tqdm import trange
 
+from torch_slp import SLPConv
 from torch_slp.models import SLPNet
 
-SETTING = {"lam": 12.0, "penalty": "l2", "jump": 1.7, "skip": 0.03}
+NEIGHBOURS = [15, 10, 5]  # sampled at each hop
+
+
+def scaled_features(data: Data) -> torch.Tensor:
+    """Rows of length 0.5. With a sum of 1, Photo's would be too short to learn from."""
+    x = data.x.to_sparse_csr().clone()
+    lengths = ((x * x) @ x.values().new_ones(x.size(1))).sqrt()
+    x.values().div_(2 * lengths.repeat_interleave(x.crow_indices().diff()))
+    return x
+
+
+def sampled_batches(data: Data, batch_size: int) -> NeighborLoader:
+    if not (typing.WITH_PYG_LIB or typing.WITH_TORCH_SPARSE):
+        sys.exit("--batch-size needs pyg-lib, or torch_sparse (pytorch_sparse on conda-forge)")
+    graph = Data(data.x.to_dense(), data.edge_index, y=data.y, train_mask=data.train_mask)
+    return NeighborLoader(graph, NEIGHBOURS, data.train_mask, batch_size=batch_size, shuffle=True)
 
 
 def train(
-    model: torch.nn.Module, data: Data, epochs: int, progress: bool = True
+    model: torch.nn.Module,
+    data: Data,
+    epochs: int,
+    progress: bool = True,
+    batch_size: int | None = None,
 ) -> tuple[float, float]:
     """The best validation accuracy, and the test accuracy at that epoch."""
-    x = data.x.to_sparse_csr().clone()
-    # Rows that add up to 1 would be too short to learn from where they are dense, as on Photo.
-    lengths = ((x * x) @ x.values().new_ones(x.size(1))).sqrt()
-    x.values().div_(2 * lengths.repeat_interleave(x.crow_indices().diff()))
+    data = Data(**data.to_dict() | {"x": scaled_features(data)})
+    batches = [data] if batch_size is None else sampled_batches(data, batch_size)
     gate = {name: p for name, p in model.named_parameters() if name.startswith("gate")}
     rest = [p for name, p in model.named_parameters() if name not in gate]
     groups = [{"params": rest, "weight_decay": 5e-4}, {"params": list(gate.values())}]
     optimiser, best = torch.optim.Adam(groups, lr=0.025, fused=True), (0.0, 0.0)
     for epoch in (bar := trange(1, epochs + 1, disable=not progress)):
-        optimiser.zero_grad()
-        logits = model.train()(x, data.edge_index)
-        F.cross_entropy(logits[data.train_mask], data.y[data.train_mask]).backward()
-        optimiser.step()
+        for batch in batches:
+            optimiser.zero_grad()
+            logits = model.train()(batch.x, batch.edge_index)
+            # A sampled batch starts with the nodes that it was drawn for.
+            nodes = batch.train_mask if batch_size is None else slice(batch.batch_size)
+            F.cross_entropy(logits[nodes], batch.y[nodes]).backward()
+            optimiser.step()
         if epoch % 5 == 0 or epoch == epochs:
             with torch.no_grad():
-                correct = (model.eval()(x, data.edge_index).argmax(1) == data.y).float()
+                correct = (model.eval()(data.x, data.edge_index).argmax(1) == data.y).float()
             validation, test = (correct[m].mean().item() for m in (data.val_mask, data.test_mask))
             if validation > best[0]:
                 best = (validation, test)
@@ -40,12 +65,18 @@ def train(
 
 
 def main() -> None:
-    switches = {"learn_edge_weights": "for graphs with noisy edges"}
-    args = options.parse(__doc__, node_data.NAMES, 100, **switches)
-    data = node_data.load(args.root, args.dataset, args.seed)
-    sizes = (data.num_features, 32, int(data.y.max()) + 1)
-    model = SLPNet(*sizes, learn_edge_weights=args.learn_edge_weights, cached=True, **SETTING)
-    validation, test = train(model.to(args.device), data.to(args.device), args.epochs)
+    switches = {"learn_edge_weights": "for graphs with misleading edges"}
+    args = options.parse(__doc__, node_data.NAMES, 100, batches=True, **switches)
+    data = node_data.load(args.root, args.dataset, args.seed).to(args.device)
+    model = SLPNet(
+        data.num_features,
+        32,
+        int(data.y.max()) + 1,
+        conv=SLPConv(10, 0.1),
+        learn_edge_weights=args.learn_edge_weights,
+        cached=args.batch_size is None,
+    )
+    validation, test = train(model.to(args.device), data, args.epochs, batch_size=args.batch_size)
     print(f"validation accuracy {validation:.1%}, test accuracy {test:.1%}")
 
 

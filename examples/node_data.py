@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch_geometric import datasets
 from torch_geometric.data import Data
-from torch_geometric.utils import to_undirected
+from torch_geometric.utils import index_to_mask, to_undirected
 
 _UNSPLIT = {
     "Photo": ("amazon_photo", datasets.Amazon),
@@ -35,9 +35,18 @@ def load(root: str | Path, name: str, seed: int = 0) -> Data:
     return data
 
 
-def _read(archive: Path) -> Data:
+def load_attacked(root: str | Path, name: str, percent: int) -> Data:
+    """Pro-GNN's "cora" or "citeseer", with that share of the edges changed by metattack."""
+    archive = Path(root, "attacked", f"{name}.npz")
+    data = _read(archive, f"edge_index_{percent}")
+    for part in ("train", "val", "test"):
+        data[f"{part}_mask"] = index_to_mask(torch.from_numpy(np.load(archive)[part]), len(data.y))
+    return data
+
+
+def _read(archive: Path, edges: str = "edge_index") -> Data:
     """`edge_index`, `y`, and the parts of `x` as a CSR matrix, in the place of PyG's download."""
     parts = {key: torch.from_numpy(value) for key, value in np.load(archive).items()}
     indices = (parts["x_indptr"].long(), parts["x_indices"].long())
     x = torch.sparse_csr_tensor(*indices, parts["x_data"].float(), parts["x_shape"].tolist())
-    return Data(x, to_undirected(parts["edge_index"].long()), y=parts["y"].long())
+    return Data(x, to_undirected(parts[edges].long()), y=parts["y"].long())

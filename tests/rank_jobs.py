@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 
 from torch_slp import distributed
+from torch_slp._solver.methods.primal_dual import blocks
 
 _GROUPS = {}
 
@@ -32,6 +33,19 @@ def solve(rank, parts, options):
         "warm": again and again.num_iters,
     }
     return {name: v.numpy() if torch.is_tensor(v) else v for name, v in fields.items()}
+
+
+def solve_after_a_fallback(rank, parts, options):
+    """Triton has passed its trial only on rank 0. The result is the engines that a rank took."""
+    resolve, engines = blocks.resolve, []
+    blocks.resolve = lambda *_: "torch" if rank else "triton"
+    build = blocks.Blocks._build
+    blocks.Blocks._build = lambda self, *a: (build(self, *a), engines.append(self.engine_type))
+    try:
+        solve(rank, parts, options)
+    finally:
+        blocks.resolve, blocks.Blocks._build = resolve, build
+    return [engine.__name__ for engine in engines]
 
 
 def stop(solution):

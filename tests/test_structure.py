@@ -59,7 +59,7 @@ def test_there_is_no_cycle():
 
 def test_the_oldest_versions_are_those_that_the_project_allows():
     root = Path(__file__).parents[1]
-    pins = re.findall(r"^([\w-]+)==(.+)\.0$", (root / "constraints-oldest.txt").read_text(), re.M)
+    pins = re.findall(r"^([\w-]+)==(.+)\.\d+$", (root / "constraints-oldest.txt").read_text(), re.M)
     assert len(pins) == 5
     assert all(
         f'"{name}>={least}"' in (root / "pyproject.toml").read_text() for name, least in pins

@@ -11,6 +11,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Classification",
     "Graph",
+    "SLPConv",
     "SLPLayer",
     "Solution",
     "classify",
@@ -25,12 +26,14 @@ if _TYPE_CHECKING:
     from ._api.variation import total_variation
     from ._classify.classify import classify
     from ._classify.result import Classification
+    from ._layers.conv import SLPConv
     from ._layers.layer import SLPLayer
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
     "Classification": "._classify.result",
     "Graph": "._api.graph",
+    "SLPConv": "._layers.conv",
     "SLPLayer": "._layers.layer",
     "Solution": "._api.solution",
     "classify": "._classify.classify",

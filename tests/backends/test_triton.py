@@ -111,11 +111,58 @@ def test_a_hub_of_a_million_is_cut_into_short_rows(monkeypatch):
     assert pieces[pieces[:, 0] >= 0, 2].sum() == 2 * 10**6
 
 
+class Grids(list):
+    """Stands for a kernel, and notes the grid of each launch."""
+
+    def __init__(self, kernel):
+        self.kernel = kernel
+
+    def __getitem__(self, grid):
+        self.append(grid)
+        return (lambda *a, **k: None) if self.kernel is None else self.kernel[grid]
+
+
+def test_many_channels_stay_within_the_limits_of_a_grid(monkeypatch):
+    launched = Grids(None)
+    monkeypatch.setattr(unrolled.kernels, "iterate", launched)
+    monkeypatch.setattr(unrolled.kernels, "add_up", Grids(None))
+    SLPLayer(1, 1.0, backend="triton")(torch.ones(8192, 3, 256, device=DEVICE), Graph.chain(3))
+    assert list(launched) == [(65_536,)]
+
+
+@interpreted
+def test_more_coupled_channels_than_a_program_holds():
+    x, results = torch.randn(3, 515, dtype=torch.float64) / 9, []
+    for backend in ("triton", "torch"):
+        out = SLPLayer(2, 1.0, penalty="l2", backend=backend)(x.requires_grad_(), Graph.chain(3))
+        found = solve(x, Graph.chain(3), lam=1.0, penalty="l2", backend=backend, tol=0, max_iter=2)
+        results.append((out, torch.autograd.grad(out.sin().sum(), x)[0], found.x, found.objective))
+    for found, expected in zip(*results, strict=True):
+        assert_close(found, expected)
+
+
+@pytest.mark.parametrize("fake", [False, True])
+def test_the_trial_is_shielded_from_its_caller(fake, monkeypatch):
+    monkeypatch.setattr(choice, "_failed", set())
+    trial.compare_with_torch.cache_clear()
+
+    def step(x):
+        assert choice.triton_works(DEVICE, torch.float32, 1, "squared")
+        return x.sin()
+
+    x = torch.zeros(1, requires_grad=True)
+    if fake:
+        with torch._subclasses.FakeTensorMode():
+            step(torch.zeros(1))
+    else:
+        torch.utils.checkpoint.checkpoint(step, x, use_reentrant=False).backward()
+        assert x.grad == 1
+
+
 def test_one_launch_an_iteration_and_a_tape_of_bits(monkeypatch):
     monkeypatch.setattr(rows, "LONGEST", 256)
-    launched, graph, kernel = [], make_graph("chain"), unrolled.kernels.iterate
-    run = kernel.run
-    monkeypatch.setattr(kernel, "run", lambda *a, **k: launched.append(k["grid"]) or run(*a, **k))
+    launched, graph = Grids(unrolled.kernels.iterate), make_graph("chain")
+    monkeypatch.setattr(unrolled.kernels, "iterate", launched)
     x = torch.randn(30, 16, device=DEVICE, requires_grad=True)
     out = SLPLayer(4, 1.0, backend="triton")(x, graph.to(DEVICE))
     assert len(launched) == 4
@@ -124,13 +171,13 @@ def test_one_launch_an_iteration_and_a_tape_of_bits(monkeypatch):
 
 def test_auto_checks_the_kernels_and_falls_back_with_one_warning(monkeypatch):
     monkeypatch.setattr(choice, "_failed", set())
-    assert choice.triton_works(DEVICE, torch.float32, 1)
-    trial._compare.cache_clear()
+    assert choice.triton_works(DEVICE, torch.float32, 1, "l1")
+    trial.compare_with_torch.cache_clear()
     right = unrolled.Unrolled.backward
     monkeypatch.setattr(unrolled.Unrolled, "backward", lambda *a: [1.01 * g for g in right(*a)])
     with pytest.warns(UserWarning, match="failed their check.*differ") as caught:
-        assert not any(choice.triton_works(DEVICE, torch.float32, 1) for _ in range(2))
-    assert len(caught) == 1
+        assert not any(choice.triton_works(DEVICE, torch.float32, 1, "l1") for _ in range(2))
+    assert sum(warning.category is UserWarning for warning in caught) == 1
 
 
 def test_cpu_tensors_need_the_interpreter(monkeypatch):

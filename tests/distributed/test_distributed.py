@@ -217,3 +217,8 @@ def test_a_stored_checkpoint_of_format_1_still_resumes(ranks, tmp_path):
     resumed = run(ranks, parts, lam=4.0, tol=1e-12, checkpoint=tmp_path)
     assert resumed["_history"][0][0] == 20
     assert_close(resumed["x"], np.repeat([0.1, 0.9], 20), 1e-5)
+
+
+def test_ranks_fall_back_together(ranks):
+    parts, options = split(BLOCKS["a rank without labels"]), {"tol": 0, "max_iter": 3}
+    assert ranks.run(rank_jobs.solve_after_a_fallback, parts, options) == [["TorchEngine"]] * 3

@@ -227,7 +227,6 @@ def test_graphs_without_edges_or_nodes(any_backend):
         (lambda: SLPLayer(3)(torch.ones(4), P4_EDGES), ValueError, "identity. Pass mask="),
         (lambda: SLPLayer(3, 1.0)(P4_LABELS, P4_EDGES), ValueError, "nan at node 1"),
         (lambda: SLPLayer(3)(P4_LABELS, P4_EDGES, mask=[0, 2]), ValueError, "nan at node 2"),
-        (lambda: SLPLayer(3)(P4_LABELS, P4_EDGES, mask=[]), ValueError, "at least one observed"),
         (lambda: SLPLayer(3)(P4_LABELS, P4_EDGES, mask=[9]), ValueError, "got 9"),
         (lambda: SLPLayer(3, 1.0)(torch.arange(4), P4_EDGES), TypeError, "floating point"),
         (lambda: SLPLayer(3, 1.0)((P4_LABELS, None), P4_EDGES), TypeError, "Bipartite"),

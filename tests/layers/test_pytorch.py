@@ -15,7 +15,7 @@ from torch_geometric.nn import MessagePassing, Sequential
 
 from torch_slp import Graph, SLPLayer, classify, solve
 from torch_slp._backends.fused import unrolled
-from torch_slp._graph import prepared
+from torch_slp._graph import preparing
 
 GRAPH = make_graph("random")
 EDGES, WEIGHTS = GRAPH.edge_index, GRAPH.edge_weight
@@ -54,7 +54,7 @@ def test_strided_inputs(any_backend):
 def test_the_cache_saves_the_sort_and_is_never_stale(monkeypatch, backend):
     cached, plain = (SLPLayer(6, 2.0, cached=c, backend=backend) for c in (True, False))
     edges, weights = EDGES.clone(), WEIGHTS.clone().requires_grad_()
-    sorts = count_calls(monkeypatch, prepared, "sort_edges")
+    sorts = count_calls(monkeypatch, preparing, "sort_edges")
     with torch.inference_mode():
         cached(X, edges, WEIGHTS)
     for _ in range(3):

@@ -8,12 +8,17 @@ from torch import Tensor
 
 from .._graph import builders
 from .._graph.edges import Edges
-from .._graph.inputs import read_networkx
-from .._graph.prepared import Prepared, SortCache, degree, prepare
+from .._graph.foreign import read_networkx
+from .._graph.inputs import is_index
+from .._graph.preparing import SortCache, prepare, side_by_side
+from .._graph.traced import prepare_traced
+from .._graph.trusted import Prepared, degree
 from .._inputs.arguments import Array, as_numpy, describe, whole_number
+from .._runtime.private import transformed
 from .._runtime.stored import opened, public, stamped
-from .._runtime.tracing import exporting
+from .._runtime.tracing import exporting, lasting, ordinary, readable
 from .images import image_graph
+from .learned import LearnedWeights
 
 
 @public
@@ -26,21 +31,33 @@ class Graph:
 
     Args:
         edge_index: Integers of shape ``[2, E]``, a SciPy or torch sparse adjacency matrix, a
-            NetworkX graph or a ``Graph``.
+            NetworkX graph, a ``Graph``, or the list of them that a ``Batch`` holds.
         edge_weight: One finite weight >= 0 for each column of ``edge_index``; 1 by default.
             Beside a ``Graph``, the weights follow its :attr:`edge_index` and replace its own.
+            They are copied, so pass weights that are being trained beside the graph in each call.
         num_nodes: By default, the greatest index plus one.
     """
 
     _prepared: Prepared
+    _learned: LearnedWeights | None = None
 
     def __init__(
         self, edge_index: Any, edge_weight: Array = None, num_nodes: int | None = None
     ) -> None:
-        edges, pairs, weight = as_prepared(edge_index, edge_weight, num_nodes)
-        if weight is not None and isinstance(edge_index, Graph) and edge_weight is not None:
-            weight = weight.clone()  # Later changes to the caller's tensor must not reach us.
-        self._prepared = Prepared(edges, pairs, weight).without_zeros()
+        with lasting():
+            prepared = as_prepared(edge_index, edge_weight, num_nodes)
+            if (
+                prepared.weight is not None
+                and isinstance(edge_index, Graph)
+                and edge_weight is not None
+            ):
+                # Later changes to the caller's tensor must not reach us.
+                prepared = prepared.with_weight(prepared.weight.clone())
+            self._prepared = prepared.without_zeros()
+        if isinstance(edge_weight, Tensor) and edge_weight.requires_grad and ordinary(edge_weight):
+            self._learned = (
+                None if transformed() else LearnedWeights(edge_weight, self._prepared.weight)
+            )
 
     @classmethod
     def from_networkx(cls, g: Any, weight: str | None = "weight") -> "Graph":
@@ -87,7 +104,8 @@ class Graph:
             contrast: The difference from which on an edge is a border, in the image's units. By
                 default a fifth of the image's standard deviation.
         """
-        graph = as_public(image_graph(image, channel_axis, contrast))
+        with lasting():
+            graph = as_public(image_graph(image, channel_axis, contrast))
         return graph.to(image.device) if isinstance(image, Tensor) else graph
 
     @classmethod
@@ -97,7 +115,10 @@ class Graph:
 
     def to(self, device: torch.device | str | int) -> "Graph":
         """The same graph on ``device``."""
-        return as_public(self._prepared.to(torch.device(device)))
+        with lasting():
+            graph = as_public(self._prepared.to(torch.device(device)))
+        graph._learned = self._learned
+        return graph
 
     @property
     def num_nodes(self) -> int:
@@ -134,6 +155,7 @@ class Graph:
     def __getstate__(self) -> dict[str, Any]:
         state, prepared = dict(vars(self)), self._prepared
         del state["_prepared"]
+        state.pop("_learned", None)
         # An empty tensor names the device, so that `map_location` moves it with the weights.
         place = prepared.pairs.new_empty(0)
         parts = {"pairs": prepared.edges.pairs, "num_nodes": self.num_nodes, "place": place}
@@ -172,8 +194,14 @@ def as_prepared(
 ) -> Prepared:
     """Any accepted form of a graph. Edges of weight 0 stay, and so do their gradients.
 
-    `edge_mask` multiplies the weights as they are listed. `check` is for weights beside a `Graph`.
+    `edge_mask` multiplies the weights as they are listed. `check` is for their values.
     """
+    if (
+        isinstance(edge_index, list)
+        and edge_index
+        and all(isinstance(g, Graph) for g in edge_index)
+    ):
+        edge_index = as_public(side_by_side([as_prepared(graph) for graph in edge_index]))
     if not isinstance(edge_index, Graph):
         if exporting():
             raise TypeError(
@@ -181,10 +209,14 @@ def as_prepared(
                 f"{describe(edge_index)}. Build Graph(edge_index) beforehand and keep it in the "
                 "model: it becomes a constant of the result."
             )
-        return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask)
+        if torch.compiler.is_compiling() and num_nodes is not None and is_index(edge_index):
+            return prepare_traced(edge_index, edge_weight, num_nodes, edge_mask)
+        return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask, check)
     if num_nodes is not None and num_nodes != edge_index.num_nodes:
         raise ValueError(
             f"expected a graph of {num_nodes} nodes, got one of {edge_index.num_nodes}. If the "
             "last nodes have no edges, build the Graph with num_nodes=..."
         )
+    if edge_index._learned is not None and edge_weight is None and readable():
+        edge_index._learned.warn_if_stale()
     return edge_index._prepared.reweighted(edge_weight, edge_mask, check)

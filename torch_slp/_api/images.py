@@ -4,7 +4,8 @@ import numpy as np
 import torch
 
 from .._graph import builders
-from .._graph.prepared import Prepared, prepare
+from .._graph.preparing import prepare
+from .._graph.trusted import Prepared
 from .._inputs.arguments import Array, as_numpy, describe, first, non_negative
 from .._problem.problem import Problem
 from .._runtime.messages import warn
@@ -36,7 +37,7 @@ def image_graph(image: Array, channel_axis: int | None, contrast: float | None) 
     scale = scale if contrast is None else contrast / unit
     with np.errstate(over="ignore"):
         squares = np.square((values[i] - values[j]) / scale).mean(axis=1)
-    return grid._replace(weight=torch.from_numpy((np.exp(-squares) + _FLOOR).astype(np.float32)))
+    return grid.with_weight(torch.from_numpy((np.exp(-squares) + _FLOOR).astype(np.float32)))
 
 
 def _channels_last(image: np.ndarray, channel_axis: int | None) -> np.ndarray:

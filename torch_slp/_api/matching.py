@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._graph.inputs import is_networkx, least_size, node_order
+from .._graph.foreign import is_networkx, node_order
+from .._graph.inputs import least_size
 from .._graph.strides import joins_near_pixels
 from .._inputs.arguments import Array, as_numpy
 from .._inputs.labels import Labels, read_labels
@@ -31,6 +32,8 @@ def read_on_graph(
         if np.ndim(arrays[name]) > 1 and (values := as_numpy(arrays[name], name)).size == size:
             shapes.add(values.shape)
             arrays[name] = values.reshape(-1)
+        elif name == "mask" and np.ndim(arrays[name]) > 1 and values.shape == entries.values.shape:
+            arrays[name] = values.reshape(size, -1)
     labels = read_labels(entries, arrays["mask"], arrays["node_weight"], shape=shape)
     graph = Graph(edge_index, edge_weight, size)
     for image in shapes - {(size,)}:

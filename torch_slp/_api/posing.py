@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from .._backends.choice import check_backend
-from .._graph.prepared import Prepared
+from .._graph.trusted import Prepared
 from .._inputs.arguments import as_numpy, describe, non_negative, one_of, whole_number
 from .._inputs.labels import Labels, one_hot, present_classes
 from .._problem.answer import Start

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._graph.prepared import Prepared
+from .._graph.trusted import Prepared
 from .._inputs.labels import Labels
 from .._problem.answer import Answer, Start
 from .._problem.peers import Peers

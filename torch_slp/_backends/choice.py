@@ -9,6 +9,8 @@ import torch
 from .._inputs.arguments import one_of
 from .._runtime.compile import JIT
 from .._runtime.messages import warn
+from .._runtime.threads import pool
+from .gpu.tiles import tile_for
 
 BACKENDS = ("auto", "torch", "fused", "triton")
 _failed: set[torch.device] = set()
@@ -37,13 +39,19 @@ def refuse(backend: str, obstacle: str) -> None:
         raise ValueError(f'backend="{backend}" cannot serve {obstacle}; use backend="auto"')
 
 
-def resolve(backend: str, device: torch.device, dtype: torch.dtype, channels: int) -> str:
+def resolve(
+    backend: str, device: torch.device, dtype: torch.dtype, channels: int, penalty: str
+) -> str:
     """The backend that "auto" stands for, or else `backend`."""
     if check_backend(backend, device):
         return "fused"
     if backend != "auto":
         return backend
-    return "triton" if device.type == "cuda" and triton_works(device, dtype, channels) else "torch"
+    return (
+        "triton"
+        if device.type == "cuda" and triton_works(device, dtype, channels, penalty)
+        else "torch"
+    )
 
 
 def _interprets() -> bool:
@@ -55,13 +63,15 @@ def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def triton_works(device: torch.device, dtype: torch.dtype, channels: int) -> bool:
+def triton_works(device: torch.device, dtype: torch.dtype, channels: int, penalty: str) -> bool:
     """Try the variant of the kernels that a call would use. After one failure, none is used."""
     if device not in _failed:
         try:
             from .trial import compare_with_torch
 
-            compare_with_torch(device, dtype, channels)
+            # Another thread has none of the caller's modes, hooks, autocast or fake tensors.
+            example = tile_for(channels, penalty).example
+            pool().submit(compare_with_torch, device, dtype, example, penalty).result()
         except Exception as error:
             _failed.add(device)
             cause = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._graph.edges import Edges, degrees
 from .._problem.penalties import PENALTIES
 from .._runtime.private import has_storage
-from .._runtime.tracing import ordinary
+from .._runtime.tracing import WAITS, ordinary
 from .fused import swept
 from .fused.unrolled import Unrolled
 from .iteration import Iteration
@@ -43,14 +43,17 @@ _ARGUMENTS = (
     "int num_iters, str penalty, bool from_targets, bool average, "
     "bool record, bool triton=False"
 )
-torch.library.define("torch_slp::unroll", f"({_ARGUMENTS}) -> (Tensor, Tensor)")
+torch.library.define("torch_slp::unroll", f"({_ARGUMENTS}) -> (Tensor, Tensor)", tags=WAITS)
 torch.library.define(
     "torch_slp::unroll_backward",
     f"(Tensor seed, Tensor tape, bool coefficients, {_ARGUMENTS})"
     " -> (Tensor, Tensor, Tensor, Tensor)",
+    tags=WAITS,
 )
 torch.library.define(
-    "torch_slp::degree", "(Tensor pairs, Tensor? weight, SymInt size, bool triton=False) -> Tensor"
+    "torch_slp::degree",
+    "(Tensor pairs, Tensor? weight, SymInt size, bool triton=False) -> Tensor",
+    tags=WAITS,
 )
 
 
@@ -230,9 +233,9 @@ def unroll(
     run = _Direct.apply if ordinary(targets, weight, gamma, beta) else torch.ops.torch_slp.unroll
     if targets.dim() == 2:
         return run(targets, *rest)[0]
-    batch, num_nodes, channels = targets.shape
-    if batch and not PENALTIES[iteration.penalty].separable:
-        return torch.stack([run(signal, *rest)[0] for signal in targets])
-    side_by_side = targets.transpose(0, 1).reshape(num_nodes, batch * channels)
-    output = run(side_by_side, *rest)[0]
-    return output.view(num_nodes, batch, channels).transpose(0, 1).contiguous()
+    *batches, num_nodes, channels = targets.shape
+    signals = targets.flatten(0, -3)
+    if len(signals) and not PENALTIES[iteration.penalty].separable:
+        return torch.stack([run(signal, *rest)[0] for signal in signals]).view(targets.shape)
+    output = run(signals.transpose(0, 1).flatten(1), *rest)[0]
+    return output.view(num_nodes, *batches, channels).movedim(0, -2).contiguous()

@@ -6,44 +6,35 @@ import numpy as np
 import torch
 
 from .._graph.edges import Edges
-from .._graph.prepared import Prepared
+from .._graph.trusted import Prepared
 from .._problem.penalties import PENALTIES
 from .._problem.problem import Problem
 from .._problem.scaled import Scaled, scale
 from .engine import State
 from .gpu import rows
 from .gpu.engine import TritonEngine
-from .gpu.tiles import triton_width
 from .iteration import Iteration
 from .torch.engine import TorchEngine
 from .unrolling import unroll
 
 
-def compare_with_torch(device: torch.device, dtype: torch.dtype, channels: int) -> None:
-    """Raise unless both agree. Each variant is compared once."""
-    _compare(device, dtype, triton_width(channels))
-
-
 @functools.cache
-def _compare(device: torch.device, dtype: torch.dtype, channels: int) -> None:
+def compare_with_torch(
+    device: torch.device, dtype: torch.dtype, channels: int, penalty: str
+) -> None:
+    """Raise unless both agree."""
     size, rng = rows.LONGEST + 9, np.random.default_rng(0)  # a path, and a hub beside it
     ends = np.c_[[[0] * (size - 1), range(1, size)], [range(1, size - 1), range(2, size)]]
     edges, kind = Edges(torch.from_numpy(ends.astype(np.int32)), size), f"f{dtype.itemsize}"
     targets = rng.normal(size=(size, channels)).astype(kind)
     weight, beta = (rng.uniform(0.1, 1, count).astype(kind) for count in (edges.count, size))
     graph = Prepared(edges, edges.pairs, torch.from_numpy(weight))
-    for penalty in PENALTIES:
-        problem = Problem(graph, targets, lam=2.0, penalty=PENALTIES[penalty])
-        scaled = scale(problem, device)
-        with torch.inference_mode(False), torch.enable_grad():
-            found, expected = (_layer(scaled, beta, backend) for backend in ("triton", "torch"))
-        found, expected = (
-            found + _solver(scaled, TritonEngine),
-            expected + _solver(scaled, TorchEngine),
-        )
-        for ours, theirs in zip(found, expected, strict=True):
-            if not abs(ours - theirs).max() <= 1e-3 * abs(theirs).max():
-                raise ArithmeticError(f"the results differ under {penalty!r}")
+    scaled = scale(Problem(graph, targets, lam=2.0, penalty=PENALTIES[penalty]), device)
+    found = _layer(scaled, beta, "triton") + _solver(scaled, TritonEngine)
+    expected = _layer(scaled, beta, "torch") + _solver(scaled, TorchEngine)
+    for ours, theirs in zip(found, expected, strict=True):
+        if not abs(ours - theirs).max() <= 1e-3 * abs(theirs).max():
+            raise ArithmeticError(f"the results differ under {penalty!r}")
 
 
 def _layer(scaled: Scaled, beta: np.ndarray, backend: str) -> list[np.ndarray]:

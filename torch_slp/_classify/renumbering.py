@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._graph.arcs import local_order
-from .._graph.prepared import prepare
+from .._graph.preparing import prepare
 from .._problem.problem import Problem
 
 _LARGE = 60_000  # nodes

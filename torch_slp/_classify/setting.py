@@ -66,7 +66,7 @@ class Setting:
             for values in (self.weight, targets, 0.5 / self.degree, beta)
         )
         assert x is not None and gamma is not None and pull is not None
-        backend = resolve(self.backend, self.device, x.dtype, x.size(1))
+        backend = resolve(self.backend, self.device, x.dtype, x.size(1), iteration.penalty)
         return (
             unroll(self.pairs_on_device, weight, x, gamma, pull, iteration, backend).cpu().numpy()
         )

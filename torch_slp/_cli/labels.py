@@ -54,7 +54,9 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
         given = numeric
     elif given.any():
         named = [pair.rpartition("=")[0] for pair in args.proportion or ()]
-        given[given] = ~_only_seem_classes(table, cells.filter(pa.array(given)), args.keep_label + named)
+        given[given] = ~_only_seem_classes(
+            table, cells.filter(pa.array(given)), args.keep_label + named
+        )
     rows, classes = np.flatnonzero(given), None
     if not len(rows):
         raise InputError(args.labels, None, "expected at least one label, got none")

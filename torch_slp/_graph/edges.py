@@ -91,18 +91,20 @@ class Merge(NamedTuple):
         if self.edge is None:
             return np.array(weight)
         listed = np.ones(len(self.edge), np.float32) if weight is None else weight
-        merged = _add_up(self.edge, self.directions, np.ascontiguousarray(listed))
-        if len(merged) and merged.max() == np.inf:
-            raise ValueError(f"expected repeated edges to add up to a finite {merged.dtype}")
-        return merged
+        return _add_up(self.edge, self.directions, np.ascontiguousarray(listed))
 
     def in_torch(self, weight: Tensor) -> Tensor:
         """Canonical weights, differentiable in the listed ones."""
         if self.edge is None:
             return weight.clone()
-        edge = torch.from_numpy(self.edge).to(weight.device)
-        total = weight.new_zeros(len(self.directions) + 1).index_add(0, edge, weight)
-        return total[:-1] / torch.from_numpy(self.directions).to(weight.device)
+        arrays = (torch.from_numpy(a).to(weight.device) for a in (self.edge, self.directions))
+        return merge_weights(weight, *arrays)
+
+
+def merge_weights(weight: Tensor, edge: Tensor, directions: Tensor) -> Tensor:
+    """What a `Merge` does, on tensors."""
+    count = directions.size(0)
+    return weight.new_zeros(count + 1).index_add(0, edge, weight).narrow(0, 0, count) / directions
 
 
 def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:

@@ -1,6 +1,5 @@
 """Every accepted form of a graph, read into one checked list of directed edges."""
 
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +8,8 @@ from torch import Tensor
 
 from .._inputs.arguments import Array, as_numpy, describe, first, peek, whole_number
 from .._runtime.devices import is_accelerator
-from .._runtime.messages import warn
-from .._runtime.tracing import readable
+from .._runtime.tracing import from_network, readable
+from .foreign import is_networkx, is_sparse, sparse_shape, unpack
 
 MAX_NODES = 2**31 - 2**16  # Nodes are stored as int32, with room for padding.
 
@@ -25,13 +24,22 @@ class Listing(NamedTuple):
 
 
 def read_listing(
-    edge_index: Any, edge_weight: Array, num_nodes: int | None, max_nodes: int = MAX_NODES
+    edge_index: Any,
+    edge_weight: Array,
+    num_nodes: int | None,
+    max_nodes: int = MAX_NODES,
+    *,
+    check: bool = True,
+    in_range: bool = False,
 ) -> Listing:
-    """Check `edge_index` and `edge_weight`, whatever their form."""
+    """Check `edge_index` and `edge_weight`, whatever their form.
+
+    `check` is for the values of the weights, and `in_range` says that the indices passed before.
+    """
     device = edge_index.device if isinstance(edge_index, Tensor) else torch.device("cpu")
     if num_nodes is not None:
         num_nodes = whole_number(num_nodes, "num_nodes", 0)
-    whole = _unpack(edge_index)
+    whole = unpack(edge_index)
     if whole is not None:
         if edge_weight is not None:
             refuse_mask(edge_weight, None)
@@ -44,7 +52,7 @@ def read_listing(
             raise ValueError(f"expected a graph of {num_nodes} nodes, got one of {size}")
         num_nodes = size
     ends = _read_ends(edge_index)
-    least, greatest = (int(ends.min()), int(ends.max())) if ends.size else (0, -1)
+    least, greatest = (int(ends.min()), int(ends.max())) if ends.size and not in_range else (0, -1)
     if num_nodes is None:
         num_nodes = greatest + 1
     if least < 0 or greatest >= num_nodes:
@@ -60,8 +68,15 @@ def read_listing(
         )
     if ends.dtype not in (np.int32, np.int64):
         ends = ends.astype(np.int64)
-    weight = None if edge_weight is None else read_weight(edge_weight, ends)
+    weight = None if edge_weight is None else read_weight(edge_weight, ends, check)
     return Listing(ends, weight, num_nodes, device)
+
+
+def is_index(ends: Any) -> bool:
+    """Whether `ends` is an `edge_index` as PyG has them."""
+    if not isinstance(ends, Tensor) or ends.layout != torch.strided:
+        return False
+    return ends.dtype in (torch.int32, torch.int64) and ends.dim() == 2 and ends.size(0) == 2
 
 
 def _read_ends(edge_index: Any) -> np.ndarray:
@@ -84,7 +99,9 @@ def refuse_mask(edge_weight: Array, num_edges: int | None) -> None:
     if not isinstance(edge_weight, Tensor):
         edge_weight = as_numpy(edge_weight, "edge_weight")
     dtype = str(edge_weight.dtype)
-    if "bool" in dtype or ("int" in dtype and list(edge_weight.shape) != [num_edges]):
+    if "bool" in dtype or (
+        "int" in dtype and list(edge_weight.shape) not in ([num_edges], [num_edges, 1])
+    ):
         expected = "no" if num_edges is None else f"{num_edges} numbers as"
         raise TypeError(
             f"expected {expected} edge_weight, got {describe(edge_weight)}. If this is the mask "
@@ -107,83 +124,41 @@ def read_weight(edge_weight: Array, ends: Array, check: bool = True) -> Tensor |
             weight = weight.astype(np.float32 if exact else np.float64)
     elif weight.dtype != torch.float64:
         weight = weight.float()
+    if weight.ndim == 2 and weight.shape[1] == 1:
+        weight = weight[:, 0]
     if list(weight.shape) != [num_edges]:
         raise ValueError(f"expected edge_weight of shape [{num_edges}], got {list(weight.shape)}")
-    if check and num_edges and readable(weight):
-        if on_device and peek(((weight >= 0) & (weight < np.inf)).all(), "edge_weight").all():
+    if check and readable(weight) and num_edges:
+        if on_device and peek(valid_weights(weight).all(), "edge_weight").all():
             return weight
         values = peek(weight, "edge_weight")
         if not (values.min() >= 0 and values.max() < np.inf):
-            at = first(~((values >= 0) & (values < np.inf)))
-            raise ValueError(
-                f"expected finite edge weights >= 0, got {values[at]} on edge {at[0]} = "
-                f"({int(ends[0, at[0]])}, {int(ends[1, at[0]])})"
-            )
+            _refuse_weights(values, ~peek(valid_weights(weight), "edge_weight"), ends, weight)
     return weight
 
 
-def is_networkx(graph: Any) -> bool:
-    return "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph)
+def valid_weights(weight: Any) -> Any:
+    if from_network(weight):
+        return ~(weight < 0) | (weight == -np.inf)
+    return (weight >= 0) & (weight < np.inf)
 
 
-def is_scipy(matrix: Any) -> bool:
-    """SciPy is slow to load, and has been if this is one of its sparse matrices."""
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
+def _refuse_weights(values: np.ndarray, bad: np.ndarray, ends: Array, weight: Array) -> None:
+    if bad.any():
+        at = first(bad)
+        advice = ". Pass learned weights through softplus, or clamp them at 0."
+        advice = advice if from_network(weight) else ""
+        raise ValueError(
+            f"expected finite edge weights >= 0, got {values[at]} on edge {at[0]} = "
+            f"({int(ends[0, at[0]])}, {int(ends[1, at[0]])}){advice}"
+        )
 
 
 def least_size(graph: Any) -> int:
     """The fewest nodes that any form of a graph but `Graph` can have."""
     if is_networkx(graph):
         return len(graph)
-    if is_scipy(graph) or (isinstance(graph, Tensor) and graph.layout != torch.strided):
-        return graph.shape[0]
+    if is_sparse(graph):
+        return sparse_shape(graph)[0]
     ends = graph if isinstance(graph, Tensor) else _read_ends(graph)
     return int(ends.max()) + 1 if 0 not in ends.shape else 0
-
-
-def node_order(graph: Any) -> list[Any]:
-    """The nodes of a NetworkX graph, by their numbers."""
-    return list(range(len(graph)) if set(graph) == set(range(len(graph))) else graph)
-
-
-def _unpack(graph: Any) -> tuple[Array, Array, int] | None:
-    """Edges, weights and size of a form that holds all three; None for an index."""
-    if is_networkx(graph):
-        if node_order(graph) != list(graph):
-            warn(
-                "the NetworkX graph lists its nodes in another order than 0, 1, 2, …, and row i "
-                "of y stands for the node named i. Pass Graph.from_networkx(g) to confirm that, y "
-                "as a dict by node, or nx.convert_node_labels_to_integers(g) for the order of g."
-            )
-        return read_networkx(graph, "weight")
-    is_tensor = isinstance(graph, Tensor) and graph.layout != torch.strided
-    if not is_tensor and not is_scipy(graph):
-        return None
-    if len(graph.shape) != 2 or graph.shape[0] != graph.shape[1]:
-        raise ValueError(f"expected a square adjacency matrix, got shape {list(graph.shape)}")
-    if is_tensor:
-        entries = graph.to_sparse_coo().coalesce()
-        ends, values = as_numpy(entries.indices(), "edge_index"), entries.values()
-    else:
-        entries = graph.tocoo()
-        ends, values = np.stack([entries.row, entries.col]), entries.data
-    # A stored zero must mean what an absent entry means, and not halve the opposite entry.
-    stored = np.flatnonzero(as_numpy(values, "the adjacency matrix"))
-    if len(stored) < ends.shape[1]:
-        ends, values = ends[:, stored], values[stored]
-    return ends, None if "bool" in str(values.dtype) else values, graph.shape[0]
-
-
-def read_networkx(graph: Any, weight: str | None) -> tuple[np.ndarray, np.ndarray | None, int]:
-    """Edges, weights and size of a NetworkX graph."""
-    if not hasattr(graph, "edges") or not hasattr(graph, "is_multigraph"):
-        raise TypeError(f"expected a NetworkX graph, got {describe(graph)}")
-    size = len(graph)
-    number = {node: i for i, node in enumerate(node_order(graph))}
-    edges = list(graph.edges(data=True))
-    ends = np.array([(number[u], number[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
-    if not any(weight in data for _, _, data in edges):
-        if edges and weight not in (None, "weight"):
-            warn(f"no edge has the attribute {weight!r}, so all weigh 1; got {list(edges[0][2])}")
-        return ends, None, size
-    return ends, np.array([data.get(weight, 1) for _, _, data in edges]), size

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from .edges import Edges
+from .edges import Edges, merge_weights
 
 
 class Facts:
@@ -69,12 +69,7 @@ class DeviceSort(NamedTuple):
             if not self.has_repeats:
                 return None
             weight = torch.ones(len(self.edge), device=self.edge.device)
-        total = weight.new_zeros(len(self.directions) + 1).index_add(0, self.edge, weight)
-        return total[:-1] / self.directions
-
-
-def valid_weights(weight: Tensor) -> Tensor:
-    return ((weight >= 0) & (weight < torch.inf)).all()
+        return merge_weights(weight, self.edge, self.directions)
 
 
 def sort_on_device(ends: Tensor, num_nodes: int, sound: Tensor) -> DeviceSort | None:

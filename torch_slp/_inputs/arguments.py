@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._runtime.devices import moved
-from .._runtime.messages import Argument, BadArgument
+from .._runtime.messages import Argument, BadArgument, warn
 from .._runtime.private import outside_transforms, unwrapped
 from .._runtime.tracing import readable
 
@@ -61,7 +61,7 @@ def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Te
 
 
 def as_signal(value: Array, name: str) -> Tensor:
-    """A floating-point tensor of shape [N], [N, C] or [B, N, C]."""
+    """A floating-point tensor of shape [N], [N, C] or [..., N, C]."""
     refuse_pair(value, name)
     signal = as_tensor(value, name)
     if not signal.is_floating_point():
@@ -69,9 +69,9 @@ def as_signal(value: Array, name: str) -> Tensor:
             f"expected {name} to be floating point, got {describe(signal)}. Convert a signal "
             "with .float(), and classes with one_hot(...).float()."
         )
-    if signal.dim() not in (1, 2, 3):
+    if not signal.dim():
         raise ValueError(
-            f"expected {name} of shape [N], [N, C] or [B, N, C], got {describe(signal)}"
+            f"expected {name} of shape [N], [N, C] or [..., N, C], got {describe(signal)}"
         )
     return signal
 
@@ -110,6 +110,12 @@ def check_mask(mask: Array, num_nodes: int, values: bool = True) -> None:
         raise TypeError(
             f"expected mask to be booleans or node indices, got {num_nodes} zeros and ones as "
             "integers, which could be either. Convert it to bool."
+        )
+    if shape[0] == num_nodes and len(np.unique(index)) < num_nodes:
+        warn(
+            f"mask is read as node indices, but it has one entry for each of the {num_nodes} "
+            "nodes, with repeats. If it is the batch vector, leave it out: no edge joins two "
+            "graphs of a batch."
         )
 
 
@@ -154,4 +160,11 @@ def non_negative(value: Any, name: str) -> float:
         raise TypeError(f"expected {name} to be a number, got {describe(value)}")
     if not 0 <= float(value) < math.inf:
         raise BadArgument("expected ", Argument(name), f" to be finite and >= 0, got {value}")
+    return float(value)
+
+
+def share(value: Any, name: str) -> float:
+    """`value` as a float, if it is between 0 and 1."""
+    if non_negative(value, name) > 1:
+        raise ValueError(f"expected {name} between 0 and 1, got {value}")
     return float(value)

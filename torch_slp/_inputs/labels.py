@@ -56,7 +56,8 @@ def read_labels(
         observed = ~np.isnan(values) if is_signal else values != np.int8(-1)
     else:
         mask = as_numpy(mask, "mask")
-        check_mask(mask, len(values))
+        if mask.dtype != bool or mask.shape != values.shape:  # It may have one for each entry.
+            check_mask(mask, len(values))
         observed = np.zeros(values.shape, bool)
         observed[mask if mask.size else slice(0)] = True
     if entries.missing is not None:

@@ -1,44 +1,30 @@
 """Sparse label propagation as a PyG layer."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._api.graph import Graph, as_prepared
-from .._backends.choice import BACKENDS, refuse, resolve
-from .._backends.gpu.tiles import triton_width
 from .._backends.iteration import Iteration
-from .._backends.torch import passing
 from .._backends.unrolling import unroll
-from .._graph.prepared import Prepared, SortCache, degree
-from .._inputs.arguments import Array, as_signal, non_negative, one_of, whole_number, working_dtype
+from .._graph.trusted import Prepared, degree
+from .._inputs.arguments import Array, as_signal, non_negative, one_of, whole_number
 from .._problem.penalties import PENALTIES
-from .._runtime.private import explainer_mask, has_hooks, transformed
 from .._runtime.stored import public
-from .._runtime.tracing import exporting, readable
-from .exact.host import LastSolve
+from .._runtime.tracing import readable
+from .base import Propagation, on_device_of
 from .exact.operators import optimum
 from .observations import observations
-from .steps import steps
-from .storing import plain_state, restore
+from .steps import degree_sums, steps
 
 _TOL = 1e-6
-_METHODS = ("message", "aggregate", "update", "multiply")
-
-
-@torch.compiler.assume_constant_result
-def _resolve(backend: str, device: torch.device, dtype: torch.dtype, channels: int) -> str:
-    return resolve(backend, device, dtype, channels)
-
-
-class MaskedGraph(Graph):
-    """A graph whose weights already hold the explainer's edge mask."""
 
 
 @public
-class SLPLayer(passing.IncidencePassing):
+class SLPLayer(Propagation):
     r"""The unrolled iteration from Jung, "On the Complexity of Sparse Label Propagation".
 
     The paper is in Frontiers in Applied Mathematics and Statistics, 2018
@@ -77,13 +63,17 @@ class SLPLayer(passing.IncidencePassing):
         checkpoint: On the torch backend, compute iterates again in the backward pass, so that
             memory grows as the square root of ``num_iters``.
         validate: Check the values of ``x``, the mask and the weights. Without that, and with a
-            :class:`Graph` on the device, a pass never waits for the device.
+            :class:`Graph` on the device, a pass never waits for the device. Inf and NaN from a
+            network always pass on, for a ``GradScaler`` to see.
+        **kwargs: ``node_dim`` and ``flow``, as for any ``MessagePassing`` module.
 
     Shapes:
-        - **input:** ``x`` :math:`(N)`, :math:`(N, C)` or :math:`(B, N, C)`, ``edge_index``
+        - **input:** ``x`` :math:`(N)`, :math:`(N, C)` or :math:`(*, N, C)`, ``edge_index``
           :math:`(2, E)`, ``edge_weight`` :math:`(E)`, ``mask`` and ``node_weight`` :math:`(N)`
         - **output:** the shape and dtype of ``x``
     """
+
+    _ADDED: ClassVar[dict[str, Any]] = {"tol": _TOL, "validate": True}
 
     def __init__(
         self,
@@ -100,18 +90,15 @@ class SLPLayer(passing.IncidencePassing):
         backend: str = "auto",
         checkpoint: bool = False,
         validate: bool = True,
+        **kwargs: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(penalty, cached, backend, validate, **kwargs)
         self.num_iters = None if num_iters is None else whole_number(num_iters, "num_iters", 1)
-        self.penalty = one_of(penalty, "penalty", PENALTIES)
         self.tol = _read_tol(tol, num_iters, penalty)
         self.output = one_of(output, "output", ("average", "last"))
         self.init = one_of(init, "init", ("auto", "zeros", "input"))
-        self.backend = one_of(backend, "backend", BACKENDS)
         self.normalize, self.learn_lam = bool(normalize), bool(learn_lam)
-        self.cached = bool(cached)
         self.checkpoint = bool(checkpoint)
-        self.validate = bool(validate)
         if isinstance(lam, Tensor) and lam.requires_grad:
             raise TypeError("expected lam to be a number, got a trainable tensor; use learn_lam")
         self._lam = non_negative(lam, "lam")
@@ -123,16 +110,8 @@ class SLPLayer(passing.IncidencePassing):
     def reset_parameters(self) -> None:
         """Return ``lam`` to its starting value, and empty the cache."""
         super().reset_parameters()
-        self._cache, self._last = SortCache(), LastSolve()
         if self.log_lam is not None:
             torch.nn.init.constant_(self.log_lam, math.log(self._lam))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return plain_state(self, "_cache", "_last")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        restore(self, state, tol=_TOL, validate=True)
-        self._cache, self._last = SortCache(), LastSolve()
 
     @property
     def lam(self) -> Tensor | float:
@@ -159,38 +138,39 @@ class SLPLayer(passing.IncidencePassing):
             x: The targets. Unobserved rows are ignored.
             edge_index: The graph, in any form that :class:`Graph` takes.
             edge_weight: Its weights. Beside a ``Graph``, they follow ``Graph.edge_index``.
-            mask: The observed nodes, as booleans or indices. All by default.
+            mask: The observed nodes, as booleans or indices. All by default. Booleans of shape
+                ``[N, C]`` or ``[B, N]`` give each channel or signal its own. With a mask the
+                iterations start from zeros, unless the layer has ``init="input"``.
             node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
         """
         x = as_signal(x, "x")
-        targets = (x.unsqueeze(-1) if x.dim() == 1 else x).to(working_dtype(x))
-        num_nodes, cache = targets.size(-2), self._cache if self.cached else None
-        edge_mask = None if isinstance(edge_index, MaskedGraph) else explainer_mask(self)
-        check = self.validate and not (
-            x.is_cuda and readable() and torch.cuda.is_current_stream_capturing()
-        )
-        graph = as_prepared(edge_index, edge_weight, num_nodes, cache, edge_mask, check)
+        targets = self._nodes_last_but_one(x)
+        graph = self._prepare(targets, edge_index, edge_weight)
         if self._lam == 0 and mask is None and node_weight is None:
             raise ValueError(
                 "with lam=0 and every node observed the layer is the identity. Pass mask=... "
                 "to propagate labels, or build it with lam > 0 to smooth features."
             )
-        targets, c = observations(targets, mask, node_weight, check)
+        targets, c = observations(targets, mask, node_weight, self._checks(targets))
         if self.num_iters is None:
-            out = self._solve(graph, targets, c)
-        else:
-            from_targets = self.init == "input" or (self.init == "auto" and mask is None)
-            out = self._unroll(graph, targets, c, from_targets)
-        return (out.squeeze(-1) if x.dim() == 1 else out).to(x.dtype)
+            return self._like(x, _by_mask(partial(self._solve, graph), targets, c))
+        from_targets = self.init == "input" or (self.init == "auto" and mask is None)
+        coupled = c.dim() > 1 and c.size(-1) > 1 and not PENALTIES[self.penalty].separable
+        obstacle = f'a mask for each channel under "{self.penalty}"' if coupled else ""
+        backend = self._backend_for(targets, obstacle)
+        if backend == "torch" or c.dim() == 1:
+            return self._like(x, self._unroll(graph, from_targets, backend, targets, c))
+        run = partial(self._unroll, graph, from_targets, backend)
+        return self._like(x, _by_mask(run, targets, c))
 
-    def _unroll(self, graph: Prepared, targets: Tensor, c: Tensor, from_targets: bool) -> Tensor:
+    def _unroll(
+        self, graph: Prepared, from_targets: bool, backend: str, targets: Tensor, c: Tensor
+    ) -> Tensor:
         assert self.num_iters is not None
-        if graph.pairs.device != targets.device:
-            graph = graph.to(targets.device)
-        pairs, backend = graph.pairs, self._backend_for(targets)
-        weight = None if graph.weight is None else graph.weight.to(targets)
+        pairs, weight = on_device_of(targets, graph)
         lam = self._lam if self.log_lam is None else self.log_lam.to(targets.dtype).exp()
-        gamma, beta = steps(pairs, weight, c, lam, self.normalize, backend)
+        sums = degree_sums(pairs, weight, targets, backend)
+        gamma, beta = steps(sums, c, lam, self.normalize, backend)
         iteration = Iteration(self.num_iters, self.penalty, from_targets, self.output == "average")
         return unroll(
             pairs, weight, targets, gamma, beta, iteration, backend, self, self.checkpoint
@@ -214,50 +194,18 @@ class SLPLayer(passing.IncidencePassing):
         last = self._last if self.cached else None
         return optimum(graph.pairs, weight, targets, firmness, self.penalty, self.tol, last)
 
-    def explain_message(self, inputs: Tensor, dim_size: int) -> Tensor:
-        """An explainer's mask has scaled the weights instead, since messages are not per edge."""
-        return inputs
-
-    def _backend_for(self, targets: Tensor) -> str:
-        obstacle = self._obstacle()
-        if self.backend in ("fused", "triton"):
-            refuse(self.backend, obstacle)
-        elif obstacle:
-            return "torch"
-        batched = targets.dim() == 3 and PENALTIES[self.penalty].separable
-        channels = targets.size(-1) * (len(targets) if batched else 1)
-        # Only the variant matters, and a compiled model may not know the size.
-        width = triton_width(channels) if targets.is_cuda else 1
-        return _resolve(self.backend, targets.device, targets.dtype, width)
-
-    def _obstacle(self) -> str:
-        """What needs the torch backend, if anything does."""
-        if exporting() and self.backend == "auto":  # Other runtimes lack the fused operators.
-            return "an export"
-        if self.explain or has_hooks(self):
-            return "hooks or explainers"
-        if self._overrides():
-            return "an overridden method"
-        return "torch.func transforms or forward-mode gradients" if transformed() else ""
-
-    def _overrides(self) -> bool:
-        cls = type(self)
-        return (
-            any(getattr(cls, name) is not getattr(SLPLayer, name) for name in _METHODS)
-            or any(name in self.__dict__ for name in _METHODS)
-            or self._own_propagate
-        )
-
-    # PyG gives each class a generated `propagate`, so an override is visible only at definition.
-    _own_propagate = False
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        cls._own_propagate = cls._own_propagate or "propagate" in cls.__dict__
-
     def __repr__(self) -> str:
         lam = f"{torch.as_tensor(self.lam).item():g}" if readable(self.log_lam) else "?"
         return f"{type(self).__name__}({self.num_iters}, lam={lam}, penalty={self.penalty!r})"
+
+
+def _by_mask(run: Callable[[Tensor, Tensor], Tensor], targets: Tensor, c: Tensor) -> Tensor:
+    """Call `run` on each part of `targets` that has one c for each node."""
+    for axis in (*range(c.dim() - 2), -1) if c.dim() > 1 else ():
+        if c.size(axis) > 1:
+            parts = zip(targets.split(1, axis), c.split(1, axis), strict=True)
+            return torch.cat([_by_mask(run, *part) for part in parts], axis)
+    return run(targets, c.reshape(-1)) if c.numel() == targets.size(-2) else targets
 
 
 def _read_tol(tol: float | None, num_iters: int | None, penalty: str) -> float:

@@ -1,6 +1,7 @@
 """The layer's `x`, `mask` and `node_weight`, as targets and a weight c for each node."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,59 +9,102 @@ from torch import Tensor
 
 from .._inputs.arguments import Array, as_tensor, check_mask, check_node_weight, first, peek
 from .._runtime.private import transformed
-from .._runtime.tracing import readable
+from .._runtime.tracing import from_network, readable
 
 
 def observations(x: Tensor, mask: Array, given: Array, check: bool) -> tuple[Tensor, Tensor]:
-    """`x` with zeros where unobserved, and c, which is 0 there.
+    """`x` [..., N, C] with zeros where unobserved, and c, which is 0 there.
 
+    c is [N], unless signals or channels have masks of their own. Then it has as many axes as `x`.
     The values are checked on their device, with one wait. Only bad ones come to the host.
     """
-    size = x.size(-2)
-    device = x.device
-    flags = []
+    size, device = x.size(-2), x.device
     node_weight, seen = torch.ones(size, dtype=x.dtype, device=device), None
-    if mask is not None:
-        mask = seen = as_tensor(mask, "mask", device)
-        check_mask(mask, size, values=False)
-        if mask.dtype != torch.bool:
-            index = mask.long().clamp(0, size - 1)
-            flags.append((index == mask).all())
-            if len(mask) == size > 2:
-                flags.append((mask > 1).any())
-            seen = torch.zeros(size, dtype=torch.bool, device=device).index_fill(0, index, True)
+    flags: list[Tensor] = []
     if given is not None:
         given = node_weight = as_tensor(given, "node_weight", device).to(x.dtype)
         check_node_weight(given, size, values=False)
-    if seen is not None:
-        node_weight = torch.where(seen, node_weight, 0.0)
+    if mask is not None:
+        mask = as_tensor(mask, "mask", device)
+        seen = _as_flags(mask, x.shape, flags)
+        node_weight = torch.where(
+            seen, node_weight if seen.dim() == 1 else node_weight[:, None], 0.0
+        )
     if mask is not None or given is not None:
-        x = torch.where(node_weight.unsqueeze(-1) > 0, x, 0.0)
-        flags += [(node_weight >= 0).all(), (node_weight > 0).any()]
-    if check and size and readable(x) and not _seems_sound(x, flags):
-        _explain(x, mask, seen, given, node_weight)
+        unobserved = node_weight <= 0
+        x = torch.where(unobserved.unsqueeze(-1) if unobserved.dim() == 1 else unobserved, 0.0, x)
+        flags.append(~(node_weight < 0).any() if from_network(given) else (node_weight >= 0).all())
+    if check and readable(x) and size and not seems_sound(x, flags):
+        if mask is not None and mask.dtype != torch.bool:
+            check_mask(mask, size)
+        if given is not None:
+            _explain_weights(given, seen)
+        explain_signal(x, ". Leave unobserved nodes out with mask=...")
     return x, node_weight
 
 
-def _seems_sound(x: Tensor, flags: list[Tensor]) -> bool:
-    """A sum is finite only if every term is."""
+def _as_flags(mask: Tensor, shape: torch.Size, flags: list[Tensor]) -> Tensor:
+    """Booleans [N], or with as many axes as `shape`. What remains to be checked joins `flags`."""
+    size = shape[-2]
+    if mask.dtype == torch.bool and mask.dim() > 1:
+        return _for_entries(mask, shape)
+    check_mask(mask, size, values=False)
+    if mask.dtype == torch.bool:
+        return mask
+    index = mask.long().clamp(0, size - 1)
+    seen = torch.zeros(size, dtype=torch.bool, device=mask.device).index_fill(0, index, True)
+    flags.append((index == mask).all())
+    if len(mask) == size:  # Unless it lists every node, it is likely to be something else.
+        flags.append(seen.all())
+    return seen
+
+
+def _for_entries(mask: Tensor, shape: torch.Size) -> Tensor:
+    found, (*batches, size, channels) = list(mask.shape), shape
+    by_entry = found in (
+        [size, channels],
+        [size, 1],
+        [*batches, size, channels],
+        [*batches, size, 1],
+    )
+    by_signal = found == [*batches, size]
+    if by_entry and by_signal and size > 1:
+        raise ValueError(
+            f"expected a mask whose axes are clear, got {found} for x of shape {list(shape)}. Pass "
+            "mask[..., None] if it is [B, N], or mask.expand_as(x) if it is [N, C]."
+        )
+    if not (by_entry or by_signal):
+        raise ValueError(
+            f"expected a boolean mask of shape [N], [N, C], [B, N] or [B, N, C], got {found} for x "
+            f"of shape {list(shape)}"
+        )
+    mask = mask.unsqueeze(-1) if by_signal else mask
+    return mask.view(*[1] * (len(shape) - mask.dim()), *mask.shape)
+
+
+def seems_sound(x: Tensor, flags: Sequence[Tensor] = ()) -> bool:
+    """Whether all `flags` hold, and `x` has a finite sum or need not have one."""
+    passes = from_network(x)
     if not x.is_cpu or transformed():
-        return bool(peek(torch.stack([*flags, x.detach().sum().isfinite()]).all(), "x").all())
+        flags = [*flags] if passes else [*flags, x.detach().sum().isfinite()]
+        return not flags or bool(peek(torch.stack(flags).all(), "x").all())
     # After a sum in torch, its threads would go on spinning beside those of the kernels.
-    return all(flags) and math.isfinite(np.einsum(x.numpy(force=True), range(x.dim()), ()))
+    return all(flags) and (
+        passes or math.isfinite(np.einsum(x.numpy(force=True), range(x.dim()), ()))
+    )
 
 
-def _explain(x: Tensor, mask: Array, seen: Array, given: Array, node_weight: Tensor) -> None:
-    if mask is not None:
-        check_mask(mask, len(node_weight))
-    if given is not None:
-        check_node_weight(given, len(node_weight), seen)
-    if not peek(node_weight.any(), "mask").all():
-        raise ValueError("expected at least one observed node, got none")
+def _explain_weights(given: Tensor, seen: Tensor | None) -> None:
+    if seen is not None and seen.dim() > 1:
+        seen = seen.movedim(-2, 0).flatten(1).any(1)
+    check_node_weight(given.nan_to_num() if from_network(given) else given, len(given), seen)
+
+
+def explain_signal(x: Tensor, advice: str = "") -> None:
     values = peek(x.transpose(0, -2), "x")
     bad = ~(abs(values) < math.inf)
-    if bad.any():
+    if bad.any() and not from_network(x):
         raise ValueError(
             f"expected finite x on observed nodes, got {values[first(bad)]} at node "
-            f"{first(bad)[0]}. Leave unobserved nodes out with mask=..."
+            f"{first(bad)[0]}{advice}"
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._graph.prepared import Prepared
+from .._graph.trusted import Prepared
 
 
 class Peers:

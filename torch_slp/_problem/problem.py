@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from .._graph.prepared import Prepared
+from .._graph.trusted import Prepared
 from .losses.loss import Loss
 from .losses.squared import SQUARED_LOSS
 from .peers import Peers

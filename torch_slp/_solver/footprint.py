@@ -1,6 +1,6 @@
 """The memory that a solve needs."""
 
-from .._graph.prepared import Prepared
+from .._graph.trusted import Prepared
 from .._runtime.memory import require_memory
 
 

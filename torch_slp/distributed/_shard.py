@@ -14,7 +14,8 @@ from torch import Tensor
 from .._graph.edges import Edges
 from .._graph.halfedges import BOUNDARY, GHOST, INTERIOR
 from .._graph.inputs import Listing
-from .._graph.prepared import Prepared, prepare
+from .._graph.preparing import prepare
+from .._graph.trusted import Prepared
 from .._inputs.arguments import as_numpy
 from ._group import Group
 

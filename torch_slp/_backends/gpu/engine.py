@@ -1,6 +1,7 @@
 """The solver's engine on the Triton kernels. Its duals are by half-edge."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,6 +46,9 @@ class TritonEngine(DeviceEngine):
         if len(self.ghosts):
             values[self.ghosts] = self.peers.exchange(values[self.sent])()
 
+    def _launch(self, kernel: Any, like: Tensor, *args: Any) -> None:
+        self.rows.launch(kernel, like, self.penalty.name, *args, penalty=self.code)
+
     def _buffers(self) -> tuple[Tensor, ...]:
         return self.state.ahead, self.sink, self.state.dual, self.new_dual
 
@@ -77,15 +81,15 @@ class TritonEngine(DeviceEngine):
         state = self.state
         fixed = (state.x, *self.coefficients, self._steps(omega, age), state.x, state.anchor)
         for k in range(count):
-            rest = (*self._buffers(), state.dual_anchor, self.code, k)
-            self.rows.launch(solver_kernels.reflect, *fixed, *rest)
+            rest = (*self._buffers(), state.dual_anchor, k)
+            self._launch(solver_kernels.reflect, *fixed, *rest)
             self._swap()
 
     def _variation(self, x: Tensor, slopes: bool) -> tuple[Tensor, Tensor | None]:
         x, sums = x.contiguous(), x.new_empty((len(x), 2, x.size(1)))
         self._share(x)
         arrays = (self.exact_weights, x, sums)
-        self.rows.launch(solver_kernels.variation, sums, *arrays, self.code)
+        self._launch(solver_kernels.variation, sums, *arrays)
         return self._over_nodes(sums[:, 0]), sums[:, 1] if slopes else None
 
     def _survey(self, omega: np.ndarray) -> Survey:
@@ -98,5 +102,5 @@ class TritonEngine(DeviceEngine):
             state.dual,
             state.dual_anchor,
         )
-        self.rows.launch(solver_kernels.survey, sums, *arrays, y, sums, self.code)
+        self._launch(solver_kernels.survey, sums, *arrays, y, sums)
         return Survey(y, sums[:, 0], sums[:, 1], *(self._over_nodes(sums[:, k]) for k in (2, 3, 4)))

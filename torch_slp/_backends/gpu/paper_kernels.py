@@ -15,11 +15,14 @@ from .steps import (
     L2,
     SQUARED,
     across,
+    column,
+    columns,
     completed,
     dual_step,
     kernel,
     place,
     pull,
+    shared,
 )
 
 PLAIN, HOLES, RECORD, REPLAY = map(tl.constexpr, range(4))
@@ -60,7 +63,7 @@ def _record_bits(
     """Whether each dual was left unclipped, eight channels to a byte."""
     flags = tl.where(tl.abs(p) <= 1, 1 << (c % 8), 0)
     for step in tl.static_range((WIDTH + 7) // 8):
-        byte = tl.full((1, 1), step, tl.int32) + tl.program_id(1) * WIDTH // 8
+        byte = tl.full((1, 1), step, tl.int32) + column(C, WIDTH) * WIDTH // 8
         packed = tl.sum(tl.where(c // 8 == byte, flags, 0), 1, keep_dims=True)
         tl.store(bits + h * ((C + 7) // 8) + byte, packed.to(tl.uint8), on & (8 * byte < C))
 
@@ -90,9 +93,9 @@ def iterate(
     by_weight: tl.tensor,
     by_gamma: tl.tensor,
     by_beta: tl.tensor,
-    penalty: tl.tensor,
-    mode: tl.tensor,
     k: tl.tensor,
+    penalty: tl.constexpr,
+    mode: tl.constexpr,
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -116,7 +119,7 @@ def iterate(
             elif penalty == L2:
                 tl.store(tape + h * C + c, p, on & live)
         elif mode == REPLAY:
-            total = by_weight + h * tl.num_programs(1) + tl.program_id(1)
+            total = by_weight + h * columns(C, WIDTH) + column(C, WIDTH)
             tl.store(total, tl.load(total, on, 0) + tl.sum(gamma * push * y, 1, keep_dims=True), on)
     flow = completed(flow, partial, 0, start, pieces, piece, c, C)
     live &= piece < 0
@@ -172,10 +175,10 @@ def backpropagate(
     bits: tl.tensor,
     tape: tl.tensor,
     adjoints: tl.tensor,
-    penalty: tl.tensor,
     k: tl.tensor,
     has_successor: tl.tensor,
     keeps: tl.tensor,
+    penalty: tl.constexpr,
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -193,18 +196,19 @@ def backpropagate(
         elif penalty == SQUARED:
             y = y / 1.25
         elif penalty == L2:
-            squares, products = tl.zeros_like(y), tl.zeros_like(y)
-            for first in range(0, C, WIDTH):
+            p = tl.load(tape + h * C + c, on & live, 0)
+            squares, products = tl.where(WIDTH < C, 0, p * p), tl.where(WIDTH < C, 0, p * y)
+            for first in range(0, shared(C, WIDTH), WIDTH):
                 other = first + tl.arange(0, WIDTH)[None, :]
                 q = tl.load(tape + h * C + other, on & (other < C), 0)
                 squares += q * q
                 products += q * _dual_adjoint(dual, source, w, i, j, h, other, C, on)
             square = tl.sum(squares, 1, keep_dims=True)
             inverse = 1 / tl.maximum(square, 1)
-            along = tl.load(tape + h * C + c, on & live, 0) * tl.sum(products, 1, keep_dims=True)
+            along = p * tl.sum(products, 1, keep_dims=True)
             y = tl.where(square < 1, y, (y - along * inverse) * tl.sqrt(inverse))
         else:
-            y = y * float("nan")
+            tl.static_assert(False, "an unknown penalty")
         tl.store(new_dual + h * C + c, y, on & live)
         total += y
     total = completed(total, partial, 0, start, pieces, piece, c, C)

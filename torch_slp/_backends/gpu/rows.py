@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._graph.on_device import facts_of, most_neighbours
 from .tiles import tile_for
 
-LONGEST = 256  # half-edges in a row, unless a hub would get even more pieces than that
+LONGEST = 32  # half-edges in a row, unless a hub would get even more pieces than that
 PARTS = 5  # sums for each piece and channel
 # With no limit stated, NVIDIA's assembler spills a few registers to fit more programs at once.
 OPTIONS = {"enable_fp_fusion": True} | ({} if torch.version.hip else {"maxnreg": 255})
@@ -67,13 +67,21 @@ class Rows:
         """Values by edge, on both half-edges."""
         return values.index_select(0, self.edge)
 
-    def launch(self, kernel: Any, like: Tensor, *args: Any) -> None:
-        """One pass over the graph. `like` has the channels, and the dtype of the sums."""
+    def launch(
+        self, kernel: Any, like: Tensor, penalty: str, /, *args: Any, **constants: Any
+    ) -> None:
+        """One pass over the graph. `like` has the channels, and the dtype of the sums.
+
+        The programs lie on one axis, since a grid's other axes end at 65,535.
+        """
         channels = like.size(-1)
-        rows, width = tile_for(channels)
-        partial = like.new_empty((self.num_pieces, PARTS, channels))
+        tile, partial = (
+            tile_for(channels, penalty),
+            like.new_empty((self.num_pieces, PARTS, channels)),
+        )
+        constants |= {"ROWS": tile.rows, "WIDTH": tile.width}
         with torch.cuda.device_of(like):
             for stage, table in enumerate(self.stages if like.numel() else ()):
-                grid = (triton.cdiv(len(table), rows), triton.cdiv(channels, width))
+                programs = triton.cdiv(len(table), tile.rows) * triton.cdiv(channels, tile.width)
                 graph = (table, len(table), stage, partial, self.neighbours, channels)
-                kernel[grid](*graph, *args, ROWS=rows, WIDTH=width, **OPTIONS)
+                kernel[(programs,)](*graph, *args, **constants, **OPTIONS)

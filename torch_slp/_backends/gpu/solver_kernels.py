@@ -6,7 +6,7 @@ node's sums in float64, with an edge counting half at either end.
 
 import triton.language as tl
 
-from .steps import L1, L2, SQUARED, across, completed, dual_step, kernel, place, pull
+from .steps import L1, L2, SQUARED, across, completed, dual_step, kernel, place, pull, shared
 
 
 @kernel
@@ -31,8 +31,8 @@ def reflect(
     dual: tl.tensor,
     new_dual: tl.tensor,
     dual_anchor: tl.tensor,
-    penalty: tl.tensor,
     k: tl.tensor,
+    penalty: tl.constexpr,
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -74,7 +74,7 @@ def variation(
     weights: tl.tensor,
     x: tl.tensor,
     sums: tl.tensor,
-    penalty: tl.tensor,
+    penalty: tl.constexpr,
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -89,15 +89,15 @@ def variation(
         if penalty == L1:
             value = tl.abs(difference)
         elif penalty == L2:
-            squares = tl.zeros_like(value)
-            for first in range(0, C, WIDTH):
+            squares = tl.where(WIDTH < C, 0, value)
+            for first in range(0, shared(C, WIDTH), WIDTH):
                 other = first + tl.arange(0, WIDTH)[None, :]
                 part = across(x, i, j, other, C, on & (other < C))
                 squares += part * part
             square = tl.sum(squares, 1, keep_dims=True)
             value = value / tl.sqrt(tl.where(square > 0, square, 1))
         elif penalty != SQUARED:
-            value = value * float("nan")
+            tl.static_assert(False, "an unknown penalty")
         total += w * value * 0.5
         slope += tl.where(difference < 0, w, 0) - tl.where(difference > 0, w, 0)
     out, live = sums + 2 * i * C + c, live & (piece < 0)
@@ -120,7 +120,7 @@ def survey(
     dual_anchor: tl.tensor,
     next_dual: tl.tensor,
     sums: tl.tensor,
-    penalty: tl.tensor,
+    penalty: tl.constexpr,
     ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> None:
@@ -144,8 +144,8 @@ def survey(
         g_change += w * change
         if penalty == SQUARED:
             conjugate += w * wide * wide * 0.125
-        elif penalty != L1 and penalty != L2:
-            conjugate += float("nan")
+        elif penalty != L1:
+            tl.static_assert(penalty == L2, "an unknown penalty")
         step += w * change * change
         drift += w * moved * moved
     out, live = sums + 5 * i * C + c, live & (piece < 0)

@@ -1,7 +1,6 @@
 """Pieces that the Triton kernels share. Arrays are [rows, C], and every offset has 64 bits.
 
-The penalty and the mode are arguments, not constants. All threads branch alike on them, which is
-cheap, and it leaves few variants to compile and to check.
+The penalty and the mode are constants, so that a variant needs registers only for its own branches.
 """
 
 import inspect
@@ -19,18 +18,29 @@ PARTS = tl.constexpr(layout.PARTS)
 
 
 def code_of(penalty: str) -> int:
-    """It refuses a penalty that the kernels lack. A branch that lacks a code gives NaN."""
+    """It refuses a penalty that the kernels lack. A branch that lacks a code does not compile."""
     return branch(penalty, {"l1": L1, "l2": L2, "squared": SQUARED}).value
 
 
 def kernel(function: Callable[..., None]) -> Any:
     """Triton would otherwise compile a variant for each integer that is 1 or a multiple of 16."""
-    names = [
-        name for name in inspect.signature(function).parameters if name not in ("ROWS", "WIDTH")
-    ]
+    parameters = inspect.signature(function).parameters.values()
+    names = [p.name for p in parameters if p.annotation is not tl.constexpr]
     known = inspect.signature(triton.jit).parameters  # Before Triton 3.2, the first means both.
     options = ("do_not_specialize", "do_not_specialize_on_alignment")
     return triton.jit(function, **{option: names for option in options if option in known})
+
+
+@triton.jit
+def columns(C: tl.tensor, WIDTH: tl.constexpr) -> tl.tensor:
+    """How many programs share the channels of a row."""
+    return (C + WIDTH - 1) // WIDTH
+
+
+@triton.jit
+def column(C: tl.tensor, WIDTH: tl.constexpr) -> tl.tensor:
+    """Which of them this one is."""
+    return tl.program_id(0) % columns(C, WIDTH)
 
 
 @triton.jit
@@ -43,13 +53,19 @@ def place(
     WIDTH: tl.constexpr,
 ) -> tl.tensor:
     """This program's rows and channels. In the second stage, a row has pieces and no half-edges."""
-    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
+    row = (tl.program_id(0) // columns(C, WIDTH)).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None]
     node = tl.load(table + 4 * row, row < size, -1)
     start = tl.load(table + 4 * row + 1, node >= 0, 0)
     count = tl.load(table + 4 * row + 2, node >= 0, 0).to(tl.int32)
     piece = tl.load(table + 4 * row + 3, node >= 0, -1)
-    c = tl.program_id(1) * WIDTH + tl.arange(0, WIDTH)[None, :]
+    c = column(C, WIDTH) * WIDTH + tl.arange(0, WIDTH)[None, :]
     return node, start, count * (1 - stage), count * stage, piece, c, (node >= 0) & (c < C)
+
+
+@triton.jit
+def shared(C: tl.tensor, WIDTH: tl.constexpr) -> tl.tensor:
+    """The channels to read again for a norm: none if this program holds them all."""
+    return tl.where(WIDTH < C, C, 0)
 
 
 @triton.jit
@@ -98,7 +114,7 @@ def _ascent(
 
 @triton.jit
 def dual_step(
-    penalty: tl.tensor,
+    penalty: tl.constexpr,
     ahead: tl.tensor,
     dual: tl.tensor,
     steps: tl.tensor,
@@ -112,7 +128,7 @@ def dual_step(
 ) -> tl.tensor:
     """p = y + σw(aᵢ − aⱼ) on the half-edges h, and its step. `steps` starts with σw by channel.
 
-    Under "l2" it reads other programs' channels, so the new dual must go to another array.
+    Under "l2" it may read other programs' channels, so the new dual must go to another array.
     """
     p = _ascent(ahead, dual, steps, i, j, h, c, C, on)
     if penalty == L1:
@@ -120,15 +136,15 @@ def dual_step(
     elif penalty == SQUARED:
         y = p / (1 + tl.load(steps + c, c < C, 0) * 0.5)
     elif penalty == L2:
-        squares = tl.zeros_like(p)
-        for first in range(0, C, WIDTH):
+        squares = tl.where(WIDTH < C, 0, p * p)
+        for first in range(0, shared(C, WIDTH), WIDTH):
             q = _ascent(ahead, dual, steps, i, j, h, first + tl.arange(0, WIDTH)[None, :], C, on)
             squares += q * q
         total = tl.maximum(tl.sum(squares, 1, keep_dims=True), 1)
         # In float32 the plain operators are approximate, and could leave the ball.
         y = tl.div_rn(p, tl.sqrt_rn(total)) if p.dtype == tl.float32 else p / tl.sqrt(total)
     else:
-        y = p * float("nan")
+        tl.static_assert(False, "an unknown penalty")
     return p, y
 
 

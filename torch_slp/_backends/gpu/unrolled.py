@@ -16,7 +16,7 @@ from .tiles import tile_for
 
 def degrees(pairs: Tensor, weight: Tensor, num_nodes: int) -> Tensor:
     rows, result = Rows.holding(pairs, num_nodes), weight.new_empty((num_nodes, 1))
-    rows.launch(kernels.add_up, result, rows.spread(weight), result)
+    rows.launch(kernels.add_up, result, "l1", rows.spread(weight), result)
     return result.view(-1)
 
 
@@ -88,7 +88,17 @@ class Unrolled:
         for k in iterations:
             adjoint = self.nothing if adjoints is None else adjoints[k]
             extras = (*self._tape(tape, k), adjoint, *(gradients or [self.nothing] * 3))
-            self.rows.launch(kernels.iterate, self.targets, *fixed, *state, *extras, code, mode, k)
+            self.rows.launch(
+                kernels.iterate,
+                self.targets,
+                self.penalty,
+                *fixed,
+                *state,
+                *extras,
+                k,
+                penalty=code,
+                mode=mode,
+            )
             state = state.swapped()
 
     def _from_the_start(self, *mode: object) -> Tensor:
@@ -114,15 +124,24 @@ class Unrolled:
         for k in range(count, -1, -1):
             state = (last if k == count else others, carry, by_target, source, sink, dual, new_dual)
             kept = (*self._tape(tape, k), adjoints[k - 1] if coefficients else self.nothing)
-            flags = (code, k, int(k < count), int(coefficients))
-            self.rows.launch(kernels.backpropagate, seed, *self.coefficients, *state, *kept, *flags)
+            flags = (k, int(k < count), int(coefficients))
+            self.rows.launch(
+                kernels.backpropagate,
+                seed,
+                self.penalty,
+                *self.coefficients,
+                *state,
+                *kept,
+                *flags,
+                penalty=code,
+            )
             source, sink = sink, source
             if k < count:
                 dual, new_dual = new_dual, dual
         by_target = by_target + carry if self.from_targets else by_target
         if not coefficients:
             return by_target, *(seed.new_empty(0) for _ in range(3))
-        programs = triton.cdiv(seed.size(1), tile_for(seed.size(1))[1])
+        programs = triton.cdiv(seed.size(1), tile_for(seed.size(1), self.penalty).width)
         totals = (seed.new_zeros((self.rows.num_halves, programs)), carry.zero_(), source.zero_())
         self._from_the_start(kernels.REPLAY.value, None, adjoints, totals)
         by_half, by_gamma, by_beta = (total.sum(1) for total in totals)

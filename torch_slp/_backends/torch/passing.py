@@ -10,7 +10,7 @@ Nothing divides by a weight, so a weight of 0 is harmless, and nothing reads a v
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.utils.checkpoint
@@ -31,16 +31,23 @@ class Progress(NamedTuple):
 class IncidencePassing(MessagePassing):
     """A sparse matrix product as message passing."""
 
-    def __init__(self) -> None:
-        super().__init__(aggr="add", node_dim=-2)
+    def __init__(self, flow: str = "source_to_target", node_dim: int = -2, **options: Any) -> None:
+        super().__init__(flow=flow, node_dim=node_dim, **{"aggr": "add"} | options)
 
     def multiply(self, index: Tensor, entries: Tensor, x: Tensor, num_rows: int) -> Tensor:
-        """The product with the matrix that has `entries` at (column, row) = `index`."""
+        """`x` [..., N, C] times the matrix with `entries` at (column, row) = `index`."""
+        size = (x.size(-2), num_rows)
+        if self.flow == "target_to_source":
+            index, size = index.flip(0), (num_rows, x.size(-2))
+        if self.node_dim != -2:
+            x = x.movedim(-2, self.node_dim)
         # propagate_type: (x: Tensor, edge_weight: Tensor)
-        return self.propagate(index, x=x, edge_weight=entries, size=(x.size(-2), num_rows))
+        out = self.propagate(index, x=x, edge_weight=entries, size=size)
+        return out if self.node_dim == -2 else out.movedim(self.node_dim, -2)
 
     def message(self, x_j: Tensor, edge_weight: Tensor) -> Tensor:
-        return edge_weight.view(-1, 1) * x_j
+        after = x_j.dim() - 1 - self.node_dim % x_j.dim()
+        return edge_weight.view(-1, *[1] * after) * x_j
 
 
 class Incidence:
@@ -97,7 +104,9 @@ def unroll(
     iteration: Iteration,
     checkpoint: bool = False,
 ) -> Tensor:
-    """The average or last of `num_iters` iterates, for targets [..., N, C] and γ, β of shape [N].
+    """The average or last of `num_iters` iterates, for targets [..., N, C] and γ of shape [N].
+
+    β is [N] too, or else broadcasts with the targets.
 
     With `checkpoint`, autograd keeps only every √K-th state and computes the rest again.
     """
@@ -106,7 +115,8 @@ def unroll(
     start = targets if from_targets else zeros
     dual = targets.new_zeros((*targets.shape[:-2], incidence.num_edges, targets.size(-1)))
     state = Progress(x=start, ahead=start, mean=zeros, dual=dual)
-    fixed = (incidence, targets, gamma.unsqueeze(-1), beta.unsqueeze(-1), penalty)
+    beta = beta.unsqueeze(-1) if beta.dim() == 1 else beta
+    fixed = (incidence, targets, gamma.unsqueeze(-1), beta, penalty)
     if checkpoint and torch.is_grad_enabled():
         length = math.ceil(math.sqrt(num_iters))
         for done in range(0, num_iters, length):

@@ -10,8 +10,8 @@ import torch
 
 from ..._graph.connected import number_segments
 from ..._graph.edges import Edges
-from ..._graph.prepared import Prepared
 from ..._graph.rooted import is_forest
+from ..._graph.trusted import Prepared
 from ..._problem.answer import Answer, Start
 from ..._problem.penalties import PENALTIES, branch
 from ..._problem.problem import Problem
@@ -77,6 +77,12 @@ class System:
     def weight(self) -> np.ndarray:
         return _weights(self.graph)
 
+    def is_sound(self, values: np.ndarray) -> bool:
+        """Unchecked input, or a network's overflow, has no optimum. Its results are all NaN."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            finite = np.isfinite(values.sum(dtype=float) + self.weight.sum())
+        return bool(finite and self.weight.min() >= 0 and self.firmness.min(initial=0) >= 0)
+
     def optimum(self, targets: np.ndarray, last: LastSolve | None) -> np.ndarray:
         """Nodes with no path to a target get 0, as in the unrolled layer."""
         if not targets.size:
@@ -85,10 +91,10 @@ class System:
         graph = self.graph.without_zeros()
         values = targets.T
         seen = firmness > 0
+        if not self.is_sound(targets):
+            return np.full(targets.shape, np.nan)
         if not seen.any():
-            raise ValueError("expected at least one observed node, got none")
-        if not np.isfinite(values.sum()):  # A compiled model has not checked this.
-            raise ValueError("expected finite x on observed nodes, got NaN or infinity")
+            return np.zeros(targets.shape)
         even = firmness.max() == firmness[seen].min()
         problem = Problem(
             graph,
@@ -120,6 +126,8 @@ class System:
         return numbers.astype(np.int64)
 
     def invert(self, right: np.ndarray) -> np.ndarray:
+        if not self.is_sound(right):
+            return np.full(right.shape, np.nan)
         graph = self.graph.without_zeros()
         tol = max(self.tol, 1e-13)
         result, reached = invert(graph.edges, _weights(graph), self.firmness, right, tol)
@@ -146,6 +154,8 @@ class System:
         others = np.zeros(self.edges.count * weights), np.zeros(len(firmness) * firmnesses)
         if weights or firmnesses:
             adjoint.add_coefficient_gradients(ends, targets, x, u, squared, *others)
+        if x.size and np.isnan(x.flat[0]):
+            by_target[:] = np.nan
         return by_target, *others
 
 

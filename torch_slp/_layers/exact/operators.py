@@ -12,17 +12,21 @@ from torch import Tensor
 
 from ..._graph.edges import Edges
 from ..._runtime.private import transformed
+from ..._runtime.tracing import WAITS
 from . import formulas
 from .host import LastSolve, System
 
 _SYSTEM = "Tensor? weight, Tensor firmness, Tensor pairs, str penalty, float tol"
-torch.library.define("torch_slp::optimum", f"(Tensor targets, {_SYSTEM}, int last) -> Tensor")
-torch.library.define("torch_slp::segments", f"(Tensor x, {_SYSTEM}) -> Tensor")
-torch.library.define("torch_slp::invert", f"(Tensor right, {_SYSTEM}) -> Tensor")
+torch.library.define(
+    "torch_slp::optimum", f"(Tensor targets, {_SYSTEM}, int last) -> Tensor", tags=WAITS
+)
+torch.library.define("torch_slp::segments", f"(Tensor x, {_SYSTEM}) -> Tensor", tags=WAITS)
+torch.library.define("torch_slp::invert", f"(Tensor right, {_SYSTEM}) -> Tensor", tags=WAITS)
 torch.library.define(
     "torch_slp::optimum_backward",
     f"(Tensor seed, Tensor x, bool weights, bool firmnesses, Tensor targets, {_SYSTEM})"
     " -> (Tensor, Tensor, Tensor)",
+    tags=WAITS,
 )
 
 

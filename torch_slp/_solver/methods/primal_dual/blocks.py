@@ -16,7 +16,10 @@ _LEAST_SAVING = 1e7  # edges × channels × iterations; new engines may first ha
 
 def _engine_type(scaled: Scaled, backend: str, channels: int) -> type[Engine]:
     """The engines on tensors load PyG or Triton, which takes seconds."""
-    backend = resolve(backend, scaled.device, getattr(torch, scaled.targets.dtype.name), channels)
+    dtype = getattr(torch, scaled.targets.dtype.name)
+    backend = resolve(backend, scaled.device, dtype, channels, scaled.penalty.name)
+    if scaled.peers.max(backend == "torch"):  # Engines exchange at different moments.
+        backend = "torch"
     if backend == "triton":
         from ...._backends.gpu.engine import TritonEngine
 
