@@ -87,6 +87,23 @@ def test_every_form_of_a_graph():
     assert_close(model(X, EDGES, WEIGHTS), expected)
 
 
+@pytest.mark.parametrize("channels", [3, 10])
+def test_a_large_plain_graph_on_threads(channels):
+    graph, x = (
+        Graph(torch.randint(2000, (2, 30_000))),
+        torch.randn(2000, channels, requires_grad=True),
+    )
+    results = []
+    for threads, backend in ((1, "torch"), (1, "fused"), (2, "fused"), (5, "fused")):
+        torch.set_num_threads(threads)
+        out = SLPConv(backend=backend)(x, graph)
+        results.append(torch.cat([out, *torch.autograd.grad(out.sin().sum(), x)]))
+    assert_close(results[1][:2000], results[0][:2000], 1e-4)
+    assert (results[1] - results[0]).abs().mean() < 1e-5
+    assert torch.equal(results[1], results[2]) and torch.equal(results[1], results[3])
+    assert not torch.allclose(SLPConv(10, 0.5)(x, graph), out, atol=0.01)
+
+
 def test_dropout_drops_edges_only_in_training():
     conv = SLPConv(dropout=0.5)
     assert not torch.allclose(conv(X, GRAPH), conv(X, GRAPH))

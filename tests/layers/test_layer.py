@@ -72,7 +72,13 @@ def _ends_for_sweeps(kind):
 @pytest.mark.parametrize("kind", ["batch", "tiles", "ragged"])
 @pytest.mark.parametrize(
     ("channels", "options"),
-    [(6, {}), (37, {"penalty": "squared"}), (17, {"output": "last", "init": "zeros"})],
+    [
+        (6, {}),
+        (7, {"penalty": "l2"}),
+        (13, {"penalty": "l2"}),
+        (37, {"penalty": "squared"}),
+        (17, {"output": "last", "init": "zeros"}),
+    ],
 )
 def test_sweeps_give_the_bits_of_half_edges(kind, channels, options, monkeypatch):
     graph, layer = Graph(_ends_for_sweeps(kind), num_nodes=3000), SLPLayer(7, 2.0, **options)

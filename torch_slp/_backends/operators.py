@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -90,13 +91,24 @@ torch.library.register_autograd(
 degree = torch.ops.torch_slp.degree
 
 
+def host_launcher(
+    edges: Edges,
+    targets: np.ndarray,
+    weight: np.ndarray | None,
+    gamma: np.ndarray,
+    beta: np.ndarray,
+    iteration: Iteration,
+) -> swept.Swept | Unrolled:
+    kind = swept.Swept if swept.suits(edges, targets.shape[1], iteration.penalty) else Unrolled
+    return kind(edges, targets, weight, gamma, beta, iteration)
+
+
 class _OnTensors:
     """The launcher of the CPU's kernels, which takes NumPy arrays."""
 
     def __init__(self, call: Call) -> None:
         edges = Edges.holding(call.pairs, len(call.targets))
-        sweeps = swept.suits(edges, call.targets.size(1), call.penalty)
-        self.inner = (swept.Swept if sweeps else Unrolled)(
+        self.inner = host_launcher(
             edges,
             call.targets.numpy(force=True),
             None if call.weight is None else call.weight.numpy(force=True),

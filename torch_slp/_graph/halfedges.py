@@ -115,9 +115,9 @@ class HalfEdges:
         _gather_rows(packed, self.row, values)
         return values
 
-    def zero_edges(self, width: int, dtype: DTypeLike) -> np.ndarray:
+    def zero_edges(self, width: int, dtype: DTypeLike, clear: bool = True) -> np.ndarray:
         """Room for `width` values on each half-edge."""
-        return aligned_zeros((self.num_slots * self.rows, width), dtype)
+        return aligned_zeros((self.num_slots * self.rows, width), dtype, clear)
 
     def pack_edges(self, values: np.ndarray, width: int, dtype: DTypeLike, sign: int) -> np.ndarray:
         """[E, C] on both half-edges, times `sign` at the greater end."""

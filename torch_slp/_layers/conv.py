@@ -7,18 +7,24 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._backends.iteration import Iteration
-from .._backends.unrolling import unroll
+from .._graph.edges import Edges
 from .._inputs.arguments import Array, as_signal, non_negative, share, whole_number
 from .._runtime.stored import public
-from .._runtime.tracing import readable
+from .._runtime.tracing import lasting, ordinary, readable
 from .base import Propagation, on_device_of
 from .bipartite import as_one_graph
 from .observations import explain_signal, seems_sound
-from .scaling import scaled_rows
+from .smoothing import ByNode, Smoothing, smooth
 from .steps import degree_sums, is_plain, steps
 
 _LEAST_DEGREE = 1e-20  # The gradient of 1/s overflows in float32 not far below.
+_MOST_KEPT = 8  # settings on one graph, as of the layers of one model
 _SKIP = 0.5  # of `alpha`: the share of the input that is mixed into the output
+
+
+def _last_used(edges: Edges) -> dict[tuple[Any, ...], ByNode]:
+    """A graph's values by node for a few settings, which the layers fill in."""
+    return {}
 
 
 @public
@@ -104,21 +110,51 @@ class SLPConv(Propagation):
         if not self.K:
             return x
         backend = self._backend_for(signal)
-        sums = degree_sums(pairs, weight, signal, backend)
-        node_weight, inward, outward = self._by_degree(sums, backend)
+        dropped = weight
         if self.dropout and self.training:
-            weight = F.dropout(
+            dropped = F.dropout(
                 signal.new_ones(pairs.size(1)) if weight is None else weight, self.dropout
             )
-            sums = degree_sums(pairs, weight, signal, backend)
+        if dropped is None and backend == "fused" and ordinary(signal):
+            by_node = self._by_node_if_unweighted(pairs, signal)
+        else:
+            by_node = self._by_node(pairs, weight, dropped, signal, backend)
+        iteration = Iteration(self.K, self.penalty, from_targets=True, average=True)
+        how = Smoothing(pairs, dropped, by_node, iteration, _SKIP * self.alpha)
+        return self._like(x, smooth(signal, how, backend, self))
+
+    def _by_node_if_unweighted(self, pairs: Tensor, signal: Tensor) -> ByNode:
+        """They last as long as the graph does."""
+        kept = Edges.holding(pairs, signal.size(-2)).derived(_last_used)
+        key = (self.alpha, self.jump, self.normalize, self.add_self_loops, signal.dtype)
+        found = kept.get(key)
+        if found is None:
+            with lasting():
+                found = self._by_node(
+                    pairs, weight=None, dropped=None, signal=signal, backend="fused"
+                )
+            if len(kept) >= _MOST_KEPT:
+                kept.clear()
+            kept[key] = found
+        return found
+
+    def _by_node(
+        self,
+        pairs: Tensor,
+        weight: Tensor | None,
+        dropped: Tensor | None,
+        signal: Tensor,
+        backend: str,
+    ) -> ByNode:
+        sums = degree_sums(pairs, weight, signal, backend)
+        node_weight, inward, outward = self._by_degree(sums, backend)
+        if dropped is not weight:
+            sums = degree_sums(pairs, dropped, signal, backend)
         # Both terms of the objective are taken times alpha, so that it may be 0.
         gamma, beta = steps(
             sums, node_weight, 2 * (1 - self.alpha), normalize=False, backend=backend
         )
-        iteration = Iteration(self.K, self.penalty, from_targets=True, average=True)
-        targets = scaled_rows(signal, inward, backend)
-        smooth = unroll(pairs, weight, targets, gamma, beta, iteration, backend, self)
-        return self._like(x, scaled_rows(smooth, outward, backend, signal, _SKIP * self.alpha))
+        return ByNode(gamma, beta, inward, outward)
 
     def _by_degree(self, sums: Tensor, backend: str) -> tuple[Tensor, ...]:
         """The node weights, and the factors on the way in and on the way out."""

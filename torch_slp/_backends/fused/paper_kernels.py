@@ -33,7 +33,7 @@ from ..._runtime.intrinsics import (
 )
 from ..._runtime.team import Team, claim, release, turns
 from .penalties import L1, Tape, dual_step, pull_back, record
-from .steps import Pass, advance, neighbours, retreat, share_of_output
+from .steps import Pass, advance, everywhere, neighbours, retreat, share_of_output
 
 PLAIN, HOLES, RECORD, REPLAY = range(4)
 SHRINK = 1 / (1 + 1 / 4)
@@ -126,6 +126,7 @@ def _forward(
     sink = ahead[1 - (k & 1)]
     share = 1 / (k + 1)
     lead = 0.5 if mode == HOLES or k == 0 else 1.0
+    has_duals = everywhere(lanes, source, mode == HOLES or k > 0)
     for s in range(first, last):
         own = load(lanes, source, s)
         gamma, beta = spread(lanes, gammas, s), spread(lanes, betas, s)
@@ -135,7 +136,7 @@ def _forward(
             push = (beta - 1) * adjoint
         for slot in range(entry(starts, s), entry(starts, s + 1)):
             difference = own - neighbours(lanes, source, structure, slot)
-            p = multiply_add(difference, lead, load(lanes, dual, slot))
+            p = multiply_add(difference, lead, where(has_duals, load(lanes, dual, slot), 0))
             y = dual_step(penalty, p, full_like(p, SHRINK))
             store(dual, slot, y if mode == HOLES else multiply_add(difference, -0.5, y))
             flow = multiply_add(spread(lanes, weights, slot), y, flow)
@@ -187,10 +188,10 @@ def backpropagate(
         k = num_iters - done - step
         work, share = Pass(k, first, last), share_of_output(k, num_iters, average)
         if penalty == L1:
-            _backward(lanes, structure, coefficients, state, work, L1, k < num_iters, share, trace)
+            _backward(lanes, structure, coefficients, state, work, L1, num_iters - k, share, trace)
         else:
             _backward(
-                lanes, structure, coefficients, state, work, penalty, k < num_iters, share, trace
+                lanes, structure, coefficients, state, work, penalty, num_iters - k, share, trace
             )
         release(team, first, last)
     restore_mode(float_mode)
@@ -204,7 +205,7 @@ def _backward(
     state: Adjoints,
     work: Pass,
     penalty: int,
-    has_successor: bool,
+    successors: int,
     share: float,
     trace: Trace,
 ) -> None:
@@ -215,11 +216,13 @@ def _backward(
     starts, offset = structure.starts, k * len(structure.runs)
     source, sink = pushes[k & 1], pushes[1 - (k & 1)]
     lead = 0.5 if k == 0 else 1.0
+    has_duals = everywhere(lanes, source, successors > 1)
     for s in range(first, last):
         own, total = load(lanes, source, s), load(lanes, carry, s)
-        for slot in range(entry(starts, s), entry(starts, s + 1) if has_successor else 0):
+        for slot in range(entry(starts, s), entry(starts, s + 1) if successors else 0):
             difference = neighbours(lanes, source, structure, slot) - own
-            w, later = spread(lanes, weights, slot), load(lanes, dual_adjoint, slot)
+            w = spread(lanes, weights, slot)
+            later = where(has_duals, load(lanes, dual_adjoint, slot), 0)
             y = multiply_add(w, difference, later)
             p = pull_back(penalty, lanes, tape, offset + slot, y, full_like(y, SHRINK))
             store(dual_adjoint, slot, p)

@@ -10,7 +10,9 @@ from ..._runtime.intrinsics import (
     Lanes,
     Vector,
     entry,
+    full_like,
     gather,
+    load,
     load_rows,
     multiply_add,
     prefetch,
@@ -69,3 +71,9 @@ def share_of_output(k: int, num_iters: int, average: bool) -> float:
     if average:
         return 1 / num_iters
     return 1.0 if k == num_iters else 0.0
+
+
+@inlined
+def everywhere(lanes: Lanes, like: np.ndarray, flag: bool) -> Vector:
+    """`flag` in every lane. Masking the first duals with it is faster than clearing them."""
+    return full_like(load(lanes, like, 0), 1.0 if flag else 0.0) > 0

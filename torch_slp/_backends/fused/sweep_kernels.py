@@ -34,13 +34,13 @@ from ..._runtime.intrinsics import (
     width_of,
 )
 from .paper_kernels import SHRINK, Coefficients
-from .penalties import L1, SQUARED, Tape, dual_step, pull_back, record
-from .steps import advance, retreat, share_of_output
+from .penalties import L1, L2, SQUARED, Tape, dual_step, pull_back, record
+from .steps import advance, everywhere, retreat, share_of_output
 
 _CHUNK = 64  # nodes that are updated together, which keeps both loops free of branches
 _LOOKAHEAD = 32  # edges or rows
 
-SWEPT_PENALTIES = ("l1", "squared")  # those that have a loop here
+SWEPT_PENALTIES = ("l1", "l2", "squared")  # those that have a loop here
 
 
 class Sweep(NamedTuple):
@@ -103,7 +103,7 @@ def forward(
     room: Room,
     out: np.ndarray,
     targets: np.ndarray,
-    tape: np.ndarray,
+    tape: Tape,
 ) -> bool:
     """Work on jobs for a while, and tell whether none is left. An empty tape is not recorded."""
     float_mode = flush_subnormals()
@@ -129,7 +129,7 @@ def backward(
     room: Room,
     out: np.ndarray,
     seeds: np.ndarray,
-    tape: np.ndarray,
+    tape: Tape,
     targets: np.ndarray,
     gradients: Coefficients | None,
 ) -> bool:
@@ -147,7 +147,7 @@ def backward(
         if step <= num_iters:
             _backpropagate(lanes, sweep, plan, job, room, num_iters - step, tape)
         elif gradients is not None:
-            _iterate(lanes, sweep, plan, job, room, step - num_iters - 1, tape[:0], gradients)
+            _iterate(lanes, sweep, plan, job, room, step - num_iters - 1, _no_tape(tape), gradients)
         if step == num_iters:
             _end(lanes, job, room, 1 if plan.from_targets else -1, True, out)
             if gradients is not None:
@@ -155,6 +155,11 @@ def backward(
         work += job.high - job.low + job.last - job.first
     restore_mode(float_mode)
     return not _holds_job(sweep, queue, room)
+
+
+@inlined
+def _no_tape(tape: Tape) -> Tape:
+    return Tape(tape.bits[:0], tape.numbers)
 
 
 @inlined
@@ -252,7 +257,7 @@ def _duals(
 ) -> tuple[np.ndarray, Vector, Vector]:
     """The duals by position, the lanes in which they exist yet, and the factor of d in p."""
     like = load(lanes, room.hot, 0)
-    exists = full_like(like, 1.0 if stretch.has_duals else 0.0) > 0
+    exists = everywhere(lanes, room.hot, stretch.has_duals)
     lead = full_like(like, 1.0 if stretch.k else 0.5)
     return shifted(room.duals, -job.first * width_of(lanes)), exists, lead
 
@@ -265,7 +270,7 @@ def _forward_edges(
     room: Room,
     stretch: Stretch,
     penalty: int,
-    tape: np.ndarray,
+    tape: Tape,
     gradients: Coefficients | None,
 ) -> None:
     e, k = stretch.first, stretch.k
@@ -284,8 +289,8 @@ def _forward_edges(
             halves = gradients.weights[job.block]
             add_row_sums(halves, 2 * e, _push(lanes, sweep, job, room, k, 2 * e) * y)
             add_row_sums(halves, 2 * e + 1, _push(lanes, sweep, job, room, k, 2 * e + 1) * -y)
-        elif len(tape):
-            record(penalty, Tape(tape, hot), stretch.tape_offset + e, p, y)
+        elif len(tape.bits):
+            record(penalty, tape, stretch.tape_offset + e, p, y)
         e += 1
 
 
@@ -305,7 +310,7 @@ def _iterate(
     job: Job,
     room: Room,
     k: int,
-    tape: np.ndarray,
+    tape: Tape,
     gradients: Coefficients | None,
 ) -> None:
     hot, cold = room.hot, room.cold
@@ -315,12 +320,14 @@ def _iterate(
     for chunk in range(low, high, _CHUNK):
         stop = min(chunk + _CHUNK, high)
         stretch = Stretch(entry(sweep.ready, chunk), entry(sweep.ready, stop), k, offset, k > 0)
-        if plan.penalty == L1 and len(tape):  # Constants give each case a loop of its own.
+        if plan.penalty == L1 and len(tape.bits):  # Constants give each case a loop of its own.
             _forward_edges(lanes, sweep, job, room, stretch, L1, tape, gradients)
         elif plan.penalty == L1:
-            _forward_edges(lanes, sweep, job, room, stretch, L1, tape[:0], gradients)
+            _forward_edges(lanes, sweep, job, room, stretch, L1, _no_tape(tape), gradients)
+        elif plan.penalty == L2:
+            _forward_edges(lanes, sweep, job, room, stretch, L2, tape, gradients)
         elif plan.penalty == SQUARED:
-            _forward_edges(lanes, sweep, job, room, stretch, SQUARED, tape[:0], gradients)
+            _forward_edges(lanes, sweep, job, room, stretch, SQUARED, _no_tape(tape), gradients)
         for i in range(chunk - low, stop - low):
             gamma, beta = (
                 broadcast(lanes, sweep.gammas, low + i),
@@ -347,7 +354,7 @@ def _backward_edges(
     room: Room,
     stretch: Stretch,
     penalty: int,
-    tape: np.ndarray,
+    tape: Tape,
 ) -> None:
     e = stretch.first
     hot, ends = room.hot, sweep.ends
@@ -358,9 +365,7 @@ def _backward_edges(
         difference, w = load(lanes, j, 0) - load(lanes, i, 0), broadcast(lanes, sweep.weights, e)
         later = where(exists, load(lanes, dual, e), 0)
         y = multiply_add(w, difference, later)
-        p = pull_back(
-            penalty, lanes, Tape(tape, hot), stretch.tape_offset + e, y, full_like(y, SHRINK)
-        )
+        p = pull_back(penalty, lanes, tape, stretch.tape_offset + e, y, full_like(y, SHRINK))
         store(dual, e, p)
         change = multiply_add(later, -0.5, p * lead)
         store(i, 1, load(lanes, i, 1) + change)
@@ -370,7 +375,7 @@ def _backward_edges(
 
 @inlined
 def _backpropagate(
-    lanes: Lanes, sweep: Sweep, plan: Plan, job: Job, room: Room, k: int, tape: np.ndarray
+    lanes: Lanes, sweep: Sweep, plan: Plan, job: Job, room: Room, k: int, tape: Tape
 ) -> None:
     """The pass for x_k."""
     hot, cold = room.hot, room.cold
@@ -384,6 +389,8 @@ def _backpropagate(
         stretch = Stretch(entry(sweep.ready, chunk), last, k, offset, k < num_iters - 1)
         if plan.penalty == L1:
             _backward_edges(lanes, sweep, job, room, stretch, L1, tape)
+        elif plan.penalty == L2:
+            _backward_edges(lanes, sweep, job, room, stretch, L2, tape)
         elif plan.penalty == SQUARED:
             _backward_edges(lanes, sweep, job, room, stretch, SQUARED, tape)
         for i in range(chunk - low, stop - low if k else 0):

@@ -10,17 +10,18 @@ import numpy as np
 from ..._graph.edges import Edges
 from ..._graph.halfedges import aligned_zeros
 from ..._graph.tiles import sections_of, tiles_of
+from ..._problem.penalties import PENALTIES
 from ..._runtime.compile import writable
 from ..._runtime.intrinsics import LANES, Lanes
 from ..._runtime.threads import available, each, stop_if_cancelled
 from ..iteration import Iteration, require_tape
 from . import sweep_kernels as kernels
 from .paper_kernels import Coefficients
-from .penalties import code_of, tape_bytes
+from .penalties import Tape, code_of, tape_bytes
 
 _SHAPES = Lanes(LANES // 2, 1), Lanes(LANES, 1)
 _SMALL = 20_000  # edges. Below this, one thread's sweeps beat building a layout for all.
-_LEAD = 1.5  # threads on half-edges that are as fast as one that sweeps
+_LEAD = 2  # threads on half-edges that are as fast as one that sweeps
 _MOST_ROOM = 2**24  # vectors for all threads together, 1 GB in float32
 _LEAST_TURN, _MOST_TURN = 2**17, 2**23  # vectors, about a millisecond and a tenth of a second
 
@@ -29,10 +30,22 @@ def suits(edges: Edges, channels: int, penalty: str) -> bool:
     """Whether sweeps are faster than half-edges. Both give the same bits."""
     if penalty not in kernels.SWEPT_PENALTIES or not edges.count or channels <= LANES // 4:
         return False
-    _, nodes, most = edges.derived(sections_of)
-    busy = min(-(-channels // LANES) * edges.count / most, available())
+    if channels > LANES and not PENALTIES[penalty].separable:
+        return False
+    sections, width = edges.derived(sections_of), _lanes(edges, channels, penalty).width
+    busy = min(-(-channels // width) * edges.count / sections.most_edges, available())
     fast = edges.count < _SMALL or _LEAD * busy >= available()
-    return fast and busy * (4 * nodes + most) <= _MOST_ROOM
+    return fast and busy * (4 * sections.most_nodes + sections.most_edges) <= _MOST_ROOM
+
+
+def _lanes(edges: Edges, channels: int, penalty: str) -> Lanes:
+    """Two narrow jobs in the place of one wide one can take a thread each.
+
+    The threads have no part in this choice, since the weights' gradients add up by vector.
+    """
+    narrow, wide = _SHAPES
+    alone = channels <= wide.width and edges.derived(sections_of).most_edges > _SMALL
+    return narrow if channels <= narrow.width or (alone and PENALTIES[penalty].separable) else wide
 
 
 class Swept:
@@ -51,7 +64,7 @@ class Swept:
         self.num_iters, self.num_edges = iteration.num_iters, edges.count
         penalty, channels = code_of(iteration.penalty), targets.shape[1]
         self.plan = kernels.Plan(self.num_iters, penalty, iteration.from_targets, iteration.average)
-        self.lanes = _SHAPES[channels > _SHAPES[0].width]
+        self.lanes = _lanes(edges, channels, iteration.penalty)
         self.blocks = -(-channels // self.lanes.width)
         self.sections, (ends, self.order, ready) = (
             edges.derived(sections_of),
@@ -113,8 +126,11 @@ class Swept:
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
         rooms = self._rooms(0, self.tape_size * record)
-        tape = np.empty(self.tape_size * record, np.uint8)
-        return self._run(kernels.forward, rooms, self.targets, tape), tape
+        tape = aligned_zeros((self.tape_size * record,), np.uint8, clear=False)
+        return self._run(kernels.forward, rooms, self.targets, self._views(tape)), tape
+
+    def _views(self, tape: np.ndarray) -> Tape:
+        return Tape(tape, tape[: len(tape) // 8 * 8].view(self.dtype))
 
     def backward(
         self, seed: np.ndarray, tape: np.ndarray, coefficients: bool
@@ -122,7 +138,7 @@ class Swept:
         sizes = (2 * self.num_edges, len(seed), len(seed))
         besides = coefficients * self.blocks * sum(sizes) * self.dtype.itemsize
         rooms = self._rooms(self.num_iters * coefficients, besides)
-        args = (writable(seed), tape, self.targets)
+        args = (writable(seed), self._views(tape), self.targets)
         if not coefficients:
             return self._run(kernels.backward, rooms, *args, None), *np.empty((3, 0), self.dtype)
         gradients = Coefficients(*(np.zeros((self.blocks, size), self.dtype) for size in sizes))

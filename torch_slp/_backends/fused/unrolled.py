@@ -111,7 +111,7 @@ class Unrolled:
         self._require_room(tape_size)
         tape, outputs = aligned_zeros((tape_size,), np.uint8, clear=False), []
         for block in self.blocks:
-            dual = block.layout.zero_edges(block.lanes.width, self.dtype)
+            dual = block.layout.zero_edges(block.lanes.width, self.dtype, clear=False)
             outputs.append(block.unpack(self._iterate(block, dual, mode, self._trace(block, tape))))
         return self._join(outputs), tape
 
@@ -130,7 +130,7 @@ class Unrolled:
         for block in self.blocks:
             layout, seeds = block.layout, block.pack(seed)
             nodes = aligned_zeros((4, *seeds.shape), self.dtype)
-            dual = layout.zero_edges(block.lanes.width, self.dtype)
+            dual = layout.zero_edges(block.lanes.width, self.dtype, clear=False)
             kept = (self.num_iters * coefficients, *seeds.shape)
             adjoints = aligned_zeros(kept, self.dtype, clear=False)
             state = Adjoints(seeds, pushes=nodes[2:], carry=nodes[0], targets=nodes[1], dual=dual)
@@ -153,7 +153,6 @@ class Unrolled:
             if coefficients:
                 by_node = aligned_zeros((2, layout.num_rows, 1), self.dtype)
                 gradients = Coefficients(layout.zero_edges(1, self.dtype), *by_node)
-                dual[:] = 0
                 self._iterate(block, dual, REPLAY, trace._replace(gradients=gradients))
                 totals[0] += layout.add_halves(gradients.weights)
                 for total, packed in zip(totals[1:], by_node, strict=True):
