@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import noises
 import numpy as np
 import pandas
 import photographs
@@ -13,6 +14,8 @@ from common import parser, print_machine, print_table
 from scipy.optimize import minimize_scalar
 
 from torch_slp import Graph, solve
+
+_DECIBELS = ["", "best, dB", "mean loss", "worst loss", "cost in solves", "worst cost"]
 
 
 def compare(
@@ -43,20 +46,18 @@ def squared_error(clean: np.ndarray) -> Callable[[Any], float]:
     return lambda x: float(np.square(x - clean).mean())
 
 
-def main() -> None:
-    arguments = parser(__doc__)
-    arguments.add_argument("--validation", action="store_true", help="other images and seeds")
-    args = arguments.parse_args()
-    warnings.simplefilter("ignore")
-    print_machine()
-    rng, rows = np.random.default_rng(int(args.validation)), []
+def on_photographs(args: Any) -> None:
     images = photographs.load(args.root, "Train400" if args.validation else "BSD68")
-    images = images[::25] if args.validation else images
-    solve(photographs.with_noise(images, 25)[0], Graph.grid(*images[0].shape), lam="auto")
-    for sigma in (15, 25, 50):
+    images, rows = images[::25] if args.validation else images, []
+    for sigma in (5, 15, 25, 50) if args.validation else (15, 25, 50):
         pairs = zip(photographs.with_noise(images, sigma), images, strict=True)
         results = [compare(y, Graph.grid(*y.shape), squared_error(x)) for y, x in pairs]
         rows.append(decibels(f"photographs, σ = {sigma}", results))
+    print_table(_DECIBELS, rows)
+
+
+def on_series(args: Any) -> None:
+    rng, rows = np.random.default_rng(int(args.validation)), []
     for size, length in ((1000, 50), (10_000, 200), (100_000, 5000)):
         results = []
         for noise in np.tile([0.25, 0.5, 1], 7):
@@ -65,13 +66,15 @@ def main() -> None:
                 compare(rng.normal(clean, noise), Graph.chain(size), squared_error(clean))
             )
         rows.append(decibels(f"{size:,} points, steps of about {length:,}", results))
-    print_table(["", "best, dB", "mean loss", "worst loss", "cost in solves", "worst cost"], rows)
+    print_table(_DECIBELS, rows)
 
+
+def on_counties(args: Any) -> None:
     truth = pandas.read_csv(args.root / "counties/nodes.csv")["margin_2016"].to_numpy()
     edges, rows = pandas.read_csv(args.root / "counties/edges.csv").to_numpy().T, []
     for penalty in ("l1", "squared"):
         results = []
-        for hidden in rng.random((10, len(truth))) < 0.5:
+        for hidden in np.random.default_rng(int(args.validation)).random((10, len(truth))) < 0.5:
             y, graph = np.where(hidden, np.nan, truth), Graph(edges, num_nodes=len(truth))
             rms = lambda x, h=hidden: float(np.sqrt(np.square(x - truth)[h].mean()))  # noqa: E731
             results.append(compare(y, graph, rms, penalty=penalty))
@@ -79,6 +82,39 @@ def main() -> None:
         excess = 100 * (auto / best - 1)
         rows.append([penalty, *map(float, (best.mean(), excess.mean(), excess.max(), cost.mean()))])
     print_table(["counties", "best RMS error", "mean excess, %", "worst", "cost in solves"], rows)
+
+
+def on_other_noise(args: Any) -> None:
+    """The root mean square error, over the least that any `lam` gives."""
+    rng, rows = np.random.default_rng(int(args.validation)), []
+    for kind in noises.KINDS:
+        rows.append([kind])
+        for shape, draws in (((2000,), 20), ((100, 100), 5)):
+            ratios = []
+            for _ in range(draws):
+                y, clean = noises.draw(kind, rng, shape)
+                call, error = partial(solve, y, Graph.grid(*y.shape)), squared_error(clean)
+                strengths = y.std() * np.geomspace(
+                    *((0.03, 10, 15) if y.ndim > 1 else (0.1, 300, 30))
+                )
+                auto, *others = (error(call(lam=lam).x.numpy()) for lam in ("auto", *strengths))
+                ratios.append(np.sqrt(auto / min(auto, *others)))
+            rows[-1] += [float(np.mean(ratios)), float(np.max(ratios))]
+    print_table(["error / the best's", "series, mean", "worst", "images, mean", "worst"], rows)
+
+
+def main() -> None:
+    parts = {f.__name__[3:]: f for f in (on_photographs, on_series, on_counties, on_other_noise)}
+    arguments = parser(__doc__)
+    arguments.add_argument("--validation", action="store_true", help="other images and seeds")
+    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    args = arguments.parse_args()
+    warnings.simplefilter("ignore")
+    print_machine()
+    for dtype in (np.float32, np.float64):
+        solve(np.random.default_rng(0).random((99, 99), dtype), Graph.grid(99, 99), lam="auto")
+    for name in args.parts:
+        parts[name](args)
 
 
 if __name__ == "__main__":

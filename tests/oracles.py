@@ -5,6 +5,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 import scipy.sparse.csgraph
+import scipy.special
 
 
 def _parts(graph):
@@ -37,6 +38,35 @@ def highs(graph, targets):
     )
     assert result.success
     return result.x[: len(targets)]
+
+
+def quantile_fit(graph, targets, lam, quantile, c):
+    """The optimum under the absolute loss, for targets [N], as a linear program."""
+    (B, w), seen = _parts(graph), ~np.isnan(targets)
+    rows = np.vstack([B, np.eye(len(targets))[seen]])
+    above = np.r_[lam * w, 2 * (1 - quantile) * c[seen]]
+    below = np.r_[lam * w, 2 * quantile * c[seen]]
+    result = scipy.optimize.linprog(
+        np.r_[np.zeros(len(targets)), above, below],
+        A_eq=np.hstack([rows, -np.eye(len(rows)), np.eye(len(rows))]),
+        b_eq=np.r_[np.zeros(len(w)), targets[seen]],
+        bounds=[(None, None)] * len(targets) + [(0, None)] * (2 * len(rows)),
+    )
+    assert result.success
+    return result.fun
+
+
+def count_fit(graph, targets, lam, loss, c):
+    """The optimum and the minimiser under a count loss, found in the natural parameter."""
+    (B, w), seen = _parts(graph), ~np.isnan(targets)
+    theta, t = cvxpy.Variable(len(targets)), targets[seen]
+    partition = (cvxpy.exp if loss == "poisson" else cvxpy.logistic)(theta[seen])
+    saturated = scipy.special.xlogy(t, t) + (
+        -t if loss == "poisson" else scipy.special.xlogy(1 - t, 1 - t)
+    )
+    fit = 2 * c[seen] @ (partition - cvxpy.multiply(t, theta[seen]) + saturated)
+    value = cvxpy.Problem(cvxpy.Minimize(fit + lam * w @ cvxpy.abs(B @ theta))).solve("CLARABEL")
+    return value, (np.exp if loss == "poisson" else scipy.special.expit)(theta.value)
 
 
 def conic(graph, targets, penalty, lam=0.0, c=1.0):

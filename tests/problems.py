@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.special import kl_div, logit
 
 from torch_slp import Graph
 
@@ -47,7 +48,71 @@ def random_problem(seed, largest=150):
     }
 
 
-def certificate(solution, y, lam=0.0, node_weight=None, penalty="l1", **_):
+def random_loss_problem(seed):
+    """The same under one of the other losses. Counts have regions of 0, and shares of 1."""
+    problem, rng = random_problem(seed) | {"penalty": "l1"}, np.random.default_rng([seed, 1])
+    y, loss = problem["y"], ["absolute", "poisson", "binomial"][seed // 4 % 3]
+    problem |= {"loss": loss, "lam": 10 ** rng.uniform(-2, 2)}
+    if loss == "absolute":
+        return problem | {"quantile": rng.choice([0.5, 0.5, 0.1, 0.75, 0.99])}
+    spread = np.nanmax(y, axis=0) - np.nanmin(y, axis=0)
+    level = np.nan_to_num((y - np.nanmin(y, axis=0)) / np.where(spread > 0, spread, 1))
+    share, trials = np.clip(2 * level - 0.5, 0, 1), rng.choice([1, 5, 1000])
+    values = (
+        rng.binomial(trials, share) / trials if loss == "binomial" else rng.poisson(trials * share)
+    )
+    if problem["node_weight"] is not None:
+        hard = (problem["node_weight"] == np.inf)[:, None]
+        values = np.where(hard, np.clip(values, 0.1, 0.9), values)
+    return problem | {"y": np.where(np.isnan(y), np.nan, values)}
+
+
+def _loss_terms(loss, quantile):
+    """A node's cost at t and x, and the link."""
+
+    def deviance(t, x):
+        return 2 * kl_div(t, x)
+
+    return {
+        "absolute": (
+            lambda t, x: 2 * np.maximum(quantile * (t - x), (quantile - 1) * (t - x)),
+            np.positive,
+        ),
+        "poisson": (deviance, np.log),
+        "binomial": (lambda t, x: deviance(t, x) + deviance(1 - t, 1 - x), logit),
+    }[loss]
+
+
+def _loss_bounds(loss, quantile, lam, t, x, c, g, box, edges):
+    """One column's objective and bound. `edges` has the ends and the weights."""
+    (cost, link), (low, high), (i, j, w) = _loss_terms(loss, quantile), box, edges
+    seen = ~np.isnan(t) & (c > 0)
+    soft, free = seen & (c < np.inf), low < high
+    if loss != "absolute":
+
+        def margin(values):
+            least, total = values[seen & (values > 0)].min(initial=np.inf), c[c < np.inf].sum()
+            return min(least, min(c[c > 0].min() * least, lam * w.min(initial=np.inf) / 2) / total)
+
+        low = np.where(free & (low == 0), margin(t), low)
+        if loss == "binomial":
+            high = np.where(free & (high == 1), 1 - max(margin(1 - t), 2.0**-52), high)
+    jumps = x[i] != x[j]
+    objective = c[soft] @ cost(t[soft], x[soft]) + lam * w[jumps] @ abs(
+        link(x[i][jumps]) - link(x[j][jumps])
+    )
+    t, c, g, low, high, seen, soft = (a[free] for a in (t, c, g, low, high, seen, soft))
+    inner = t if loss == "absolute" else np.clip(t - g / 2 / np.where(soft, c, 1), low, high)
+    tries = np.where(seen & ~soft, t, [low, high, np.where(soft, inner, low)])
+    values = np.where(soft, np.where(soft, c, 0) * cost(t, tries), 0) + g * (
+        link(tries) - link(low)
+    )
+    return objective, max(values.min(axis=0).sum(), 0)
+
+
+def certificate(
+    solution, y, lam=0.0, node_weight=None, penalty="l1", loss="squared", quantile=0.5, **_
+):
     """The objective and the lower bound of each column, as docs/method.md states them."""
     size = solution.graph.num_nodes
     (i, j), w = solution.graph.edge_index.numpy(), solution.graph.edge_weight.double().numpy()
@@ -66,8 +131,13 @@ def certificate(solution, y, lam=0.0, node_weight=None, penalty="l1", **_):
         low, high = np.full((2, size), np.nan)
         np.fmin.at(low, part[seen], t_[seen])
         np.fmax.at(high, part[seen], t_[seen])
+        box = np.nan_to_num([low[part], high[part]])
         low, span = np.nan_to_num(low[part]), np.nan_to_num((high - low)[part])
         g = factor * (np.bincount(i, w * y_, size) - np.bincount(j, w * y_, size))
+        if loss != "squared":
+            objectives[-1], bound = _loss_bounds(loss, quantile, lam, t_, x_, c, g, box, (i, j, w))
+            bounds.append(bound)
+            continue
         best = np.where(seen, t_ - low, np.where(g > 0, 0, span))
         best[soft] = np.clip(best[soft] - g[soft] / (2 * c[soft]), 0, span[soft])
         bound = g @ best + c[soft] @ (best - (t_ - low))[soft] ** 2

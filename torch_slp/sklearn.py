@@ -28,6 +28,7 @@ from ._runtime.messages import warn
 
 __all__ = ["SLPClassifier", "SLPRegressor"]
 
+_SOLVE_OPTIONS = ("lam", "penalty", "loss", "quantile", "tol", "max_iter")
 _FLAT = 0.25  # of the labels' standard deviation
 
 
@@ -258,6 +259,8 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         lam: The strength of the smoothing, 0 to keep the given values, or ``"auto"`` to choose it.
         penalty: ``"squared"`` suits smooth targets and few labels. ``"l1"`` and ``"l2"`` keep
             jumps, but flatten the result when labels are few.
+        loss: ``"squared"``, ``"absolute"``, ``"poisson"`` or ``"binomial"``, as in ``solve``.
+        quantile: The one to fit under ``loss="absolute"``.
         tol: The relative gap to reach.
         max_iter: The most iterations to run.
 
@@ -276,6 +279,8 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         n_neighbors: int = 10,
         lam: float | str = 0.0,
         penalty: str = "l1",
+        loss: str = "squared",
+        quantile: float = 0.5,
         tol: float = 1e-4,
         max_iter: int = 100_000,
     ) -> None:
@@ -283,17 +288,20 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         self.n_neighbors = n_neighbors
         self.lam = lam
         self.penalty = penalty
+        self.loss = loss
+        self.quantile = quantile
         self.tol = tol
         self.max_iter = max_iter
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        super().__setstate__(
-            ({"lam_": stored["lam"]} if "transduction_" in stored else {}) | stored
-        )
+        added = {"loss": "squared", "quantile": 0.5}
+        added |= {"lam_": stored["lam"]} if "transduction_" in stored else {}
+        super().__setstate__(added | stored)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.loss in ("poisson", "binomial")
         return tags
 
     def fit(self, X: Array, y: Array) -> "SLPRegressor":
@@ -301,7 +309,7 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         _warn_misaligned(X, y)
         X, y = self._validate(X, reset=True), _read_values(y)
         check_consistent_length(X, y)
-        options = {name: getattr(self, name) for name in ("lam", "penalty", "tol", "max_iter")}
+        options = {name: getattr(self, name) for name in _SOLVE_OPTIONS}
         result = solve(y, self._build_graph(X), **options)
         self.transduction_, self.reachable_ = result.x.numpy(), result.reachable.numpy()
         self.lam_ = result.lam

@@ -11,7 +11,7 @@ from graphs import P4_EDGES, P4_WEIGHTS, assert_close
 from sklearn.datasets import load_diabetes
 from torch_geometric.data import Batch, Data
 
-from torch_slp import Graph, classify, plot, solve
+from torch_slp import Graph, SLPConv, SLPLayer, classify, plot, solve, total_variation
 from torch_slp.sklearn import SLPClassifier, SLPRegressor
 from torch_slp.transforms import PropagateLabels
 
@@ -181,3 +181,29 @@ def test_a_flat_regression_names_the_remedy():
     with pytest.warns(UserWarning, match='penalty="squared"'):
         SLPRegressor().fit(points, y)
     assert SLPRegressor(penalty="squared").fit(points, y).score(points, truth) > 0.25
+
+
+@pytest.mark.parametrize("y", [[500, 500, 1100], ["0.5", "0.5", "7"]])
+def test_a_few_numbers_are_not_smoothed_as_classes_in_silence(y):
+    with pytest.warns(UserWarning, match="pass them as floats"):
+        solve(y, Graph.chain(3), lam=0.1)
+
+
+def test_advice_on_colours_and_on_boolean_weights():
+    with pytest.warns(UserWarning, match="last axis holds colours"):
+        Graph.grid(20, 30, 3)
+    with pytest.raises(TypeError, match="pass them as floats"):
+        solve([0.0, 1, 2], Graph.chain(3), np.array([True, False]))
+
+
+@pytest.mark.parametrize("shape", [(6, 9), (6, 9, 2)])
+@pytest.mark.parametrize("graph", [Graph.grid(6, 9), Graph.grid(6, 9).edge_index])
+def test_an_image_is_a_signal_on_its_grid(graph, shape):
+    image, mask = torch.randn(shape), torch.rand(6, 9) < 0.5
+    rows = image.view(54, -1)
+    assert total_variation(image, graph) == total_variation(rows, graph)
+    assert torch.equal(SLPConv()(image, graph), SLPConv()(rows, graph).view(shape))
+    expected = SLPLayer(3)(rows, graph, mask=mask.view(-1)).view(shape)
+    assert torch.equal(SLPLayer(3)(image, graph, mask=mask), expected)
+    with pytest.raises(ValueError, match=r"x has shape \[9, 6"):
+        total_variation(image.transpose(0, 1), graph)

@@ -231,3 +231,23 @@ def test_squared_with_weights_over_ten_orders_of_magnitude():
         solution = solve(y, grid, weight + 1e-10, penalty="squared")
         assert_proven(solution, {"y": y, "penalty": "squared"}, 1e-4)
         assert solution.num_iters < 200
+
+
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_common_jumps_are_the_true_few(missing):
+    rng = np.random.default_rng(0)
+    y = np.repeat(rng.normal(size=(4, 3)), 500, axis=0) + rng.normal(0, 0.3, (2000, 3))
+    y[rng.random(2000) < missing] = np.nan
+    found = solve(y, Graph.chain(2000), lam=30.0, penalty="l2")
+    close = solve(y, Graph.chain(2000), lam=30.0, penalty="l2", method="restarted", tol=1e-10)
+    jumps = int((close.x.diff(dim=0).norm(dim=1) > 1e-6).sum())
+    assert found.converged and found.lower_bound <= close.objective <= found.objective * (1 + 1e-9)
+    assert 3 <= found.segments.max() <= 1.3 * jumps + 2 < 60
+
+
+def test_a_colour_image_is_constant_on_its_segments():
+    rng = np.random.default_rng(0)
+    photo = np.kron(rng.random((2, 2, 3)), np.ones((20, 20, 1))) + rng.normal(0, 0.1, (40, 40, 3))
+    photo[rng.random(photo.shape) < 0.02] = np.nan
+    found = solve(photo.astype(np.float32), Graph.grid(40, 40), lam=1.0, penalty="l2")
+    assert found.converged and found.segments.max() < 100

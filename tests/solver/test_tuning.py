@@ -7,7 +7,7 @@ from sklearn.datasets import make_moons
 
 from torch_slp import Graph, solve
 from torch_slp._api.graph import as_prepared
-from torch_slp._solver.noise import noise_levels
+from torch_slp._solver.tuning.noise import measure_noise
 from torch_slp.sklearn import SLPRegressor
 
 POINTS = np.random.default_rng(0).random((3000, 2))
@@ -28,9 +28,10 @@ def noisy(name, missing=0.0):
 def test_the_noise_is_estimated_on_any_graph(name):
     y, clean, graph = noisy(name, 0.1)
     values = np.c_[y, 1e6 + 1e-3 * y]
-    levels = noise_levels(as_prepared(graph).edges, values, ~np.isnan(values))
-    assert levels == pytest.approx([0.4, 4e-4], rel=0.12)
-    assert solve(clean, graph, lam="auto").x.numpy() == pytest.approx(clean, abs=0.01)
+    noise = measure_noise(as_prepared(graph).edges, values, np.ones(1))
+    assert noise.variance**0.5 == pytest.approx([0.4, 4e-4], rel=0.12)
+    with pytest.warns(UserWarning, match="low edge"):
+        assert solve(clean, graph, lam="auto").x.numpy() == pytest.approx(clean, abs=0.01)
 
 
 @pytest.mark.parametrize(

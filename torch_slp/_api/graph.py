@@ -9,16 +9,19 @@ from torch import Tensor
 from .._graph import builders
 from .._graph.edges import Edges
 from .._graph.foreign import read_networkx
-from .._graph.inputs import is_index
+from .._graph.inputs import WrongSize, is_index
 from .._graph.preparing import SortCache, prepare, side_by_side
 from .._graph.traced import prepare_traced
 from .._graph.trusted import Prepared, degree
 from .._inputs.arguments import Array, as_numpy, describe, whole_number
+from .._runtime.messages import warn
 from .._runtime.private import transformed
 from .._runtime.stored import opened, public, stamped
 from .._runtime.tracing import exporting, lasting, ordinary, readable
 from .images import image_graph
 from .learned import LearnedWeights
+
+_LEAST_PHOTOGRAPH = 16  # pixels on each side
 
 
 @public
@@ -86,6 +89,11 @@ class Graph:
         if not shape:
             raise ValueError("expected the size of at least one dimension, got none")
         shape = tuple(whole_number(size, "each size", 1) for size in shape)
+        if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= _LEAST_PHOTOGRAPH:
+            warn(
+                f"a grid of shape {list(shape)} is a volume. If its last axis holds colours, leave "
+                "that out, as in Graph.grid(*photo.shape[:2])"
+            )
         return cls(builders.grid(shape), num_nodes=math.prod(shape))
 
     @classmethod
@@ -213,7 +221,7 @@ def as_prepared(
             return prepare_traced(edge_index, edge_weight, num_nodes, edge_mask)
         return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask, check)
     if num_nodes is not None and num_nodes != edge_index.num_nodes:
-        raise ValueError(
+        raise WrongSize(
             f"expected a graph of {num_nodes} nodes, got one of {edge_index.num_nodes}. If the "
             "last nodes have no edges, build the Graph with num_nodes=..."
         )

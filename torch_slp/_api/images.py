@@ -9,7 +9,7 @@ from .._graph.trusted import Prepared
 from .._inputs.arguments import Array, as_numpy, describe, first, non_negative
 from .._problem.problem import Problem
 from .._runtime.messages import warn
-from .._solver.loop import minimise
+from .._solver.minimise import minimise
 from .._solver.options import Options
 
 _DENOISING = 2.0  # `lam`, in standard deviations of the noise

@@ -5,20 +5,27 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .._graph.foreign import is_networkx, node_order
-from .._graph.inputs import least_size
+from .._graph.inputs import WrongSize, least_size
 from .._graph.strides import joins_near_pixels
 from .._inputs.arguments import Array, as_numpy
 from .._inputs.labels import Labels, read_labels
-from .._inputs.missing import in_order_of, read_entries
+from .._inputs.missing import as_values, in_order_of, read_entries
 from .._runtime.messages import warn
 from .graph import Graph, as_prepared
 
 
 def read_on_graph(
-    y: Array, edge_index: Any, edge_weight: Array, mask: Array, node_weight: Array
+    y: Array,
+    edge_index: Any,
+    edge_weight: Array,
+    mask: Array,
+    node_weight: Array,
+    numbers: bool = False,
 ) -> tuple[Labels, Graph]:
+    """With `numbers`, integers are values and not classes."""
     arrays = {"y": y, "mask": mask, "node_weight": node_weight}
     if is_networkx(edge_index) and edge_weight is None and _has_keys(y):
         arrays = {name: _by_name(node_order(edge_index), v, name) for name, v in arrays.items()}
@@ -26,6 +33,7 @@ def read_on_graph(
     for name, values in arrays.items():
         _warn_shuffled(values, name)
     entries = read_entries(arrays["y"])
+    entries = as_values(entries) if numbers else entries
     shape = _node_shape(entries.values.shape, edge_index)
     size, shapes = math.prod(shape), {shape}
     for name in ("mask", "node_weight"):
@@ -53,6 +61,19 @@ def _node_shape(shape: tuple[int, ...], edge_index: Any) -> tuple[int, ...]:
             if math.prod(image) == least:
                 return image
     return shape[:1]
+
+
+def image_as_rows(x: Tensor, edge_index: Any, error: WrongSize) -> tuple[Tensor, int]:
+    """A signal that did not fit its graph as [N, C], if it is an image, and the image's axes."""
+    shape = _node_shape((1, *x.shape), edge_index)[1:]
+    if shape:
+        graph = as_prepared(edge_index, num_nodes=math.prod(shape))
+        if graph.edges.derived(joins_near_pixels, shape):
+            return x.reshape(graph.num_nodes, -1), len(shape)
+    raise ValueError(
+        f"x has shape {list(x.shape)}. That is no image on the graph's grid with any channels "
+        f"last, and as [..., N, C] it does not fit: {error}"
+    ) from None
 
 
 def _has_keys(values: Any) -> bool:

@@ -1,6 +1,7 @@
 """From checked labels and keywords to the `Problem`, `Options` and `Start` of the solver."""
 
-from typing import Any
+import numbers
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,9 +11,12 @@ from .._graph.trusted import Prepared
 from .._inputs.arguments import as_numpy, describe, non_negative, one_of, whole_number
 from .._inputs.labels import Labels, one_hot, present_classes
 from .._problem.answer import Start
+from .._problem.losses.absolute import Absolute
+from .._problem.losses.binomial import Binomial
+from .._problem.losses.poisson import Poisson
 from .._problem.peers import Peers
 from .._problem.penalties import PENALTIES, Penalty
-from .._problem.problem import Problem
+from .._problem.problem import SQUARED_LOSS, Loss, Problem
 from .._runtime.devices import has_float64
 from .._runtime.messages import Argument, BadArgument
 from .._solver.footprint import require_room
@@ -63,8 +67,44 @@ def read_options(
     )
 
 
-def read_penalty(penalty: Any) -> Penalty:
-    return PENALTIES[one_of(penalty, "penalty", PENALTIES)]
+class Terms(NamedTuple):
+    """What the keywords say of the problem."""
+
+    lam: float
+    penalty: Penalty
+    loss: Loss
+
+
+def read_loss(loss: Any, quantile: Any) -> Loss:
+    name = one_of(loss, "loss", ("squared", "absolute", "poisson", "binomial"))
+    if (
+        isinstance(quantile, bool)
+        or not isinstance(quantile, numbers.Real)
+        or not 0 < float(quantile) < 1
+    ):
+        raise BadArgument(
+            "expected ", Argument("quantile"), f" above 0 and below 1, got {quantile!r}"
+        )
+    if name == "absolute":
+        return Absolute(float(quantile))
+    if quantile != 0.5:
+        raise BadArgument(
+            "expected ",
+            Argument("loss", "absolute"),
+            " beside ",
+            Argument("quantile"),
+            f", got {name!r}",
+        )
+    return {"squared": SQUARED_LOSS, "poisson": Poisson(), "binomial": Binomial()}[name]
+
+
+def read_terms(lam: Any, penalty: Any, loss: Loss) -> Terms:
+    if one_of(penalty, "penalty", PENALTIES) not in loss.penalties:
+        allowed = Argument("penalty", loss.penalties[0])
+        raise BadArgument(
+            "expected ", allowed, " under ", Argument("loss", loss.name), f", got {penalty!r}"
+        )
+    return Terms(non_negative(lam, "lam"), PENALTIES[penalty], loss)
 
 
 def pose(

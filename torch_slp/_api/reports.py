@@ -5,14 +5,21 @@ import torch
 
 from .._problem.answer import Answer
 from .._problem.peers import Peers
+from .._problem.problem import SQUARED_LOSS, Problem
 from .._runtime.messages import Advice, Argument, Function, Part, warn
 from .._solver.options import Options
+from .._solver.tuning.choice import Choice
 
 # An optimum has collapsed if all classes but one hold less than the first part of the share of
 # the nodes that their labels suggest, or less than the second and only a few nodes for each label.
 _COLLAPSED = 0.1
 _SHRUNK = 0.35
 _FEW = 5
+
+
+_SAMPLE, _LEAST_TO_JUDGE = 20_000, 50  # residuals
+_OVERDISPERSED = 4.0  # times the variance of counts
+_HEAVY = 6.0  # a kurtosis; twice that of Gaussian noise
 
 
 def warn_unreachable(count: int) -> None:
@@ -77,3 +84,44 @@ def warn_collapse(classes: np.ndarray, given: np.ndarray, found: np.ndarray, pee
             "right around them"
         )
         warn(Advice(cause, remedies=[["for accurate classes, use ", Function("classify")]]))
+
+
+def warn_choice(choice: Choice, problem: Problem, x: np.ndarray) -> None:
+    """What the user of lam="auto" should know about the fit `x`."""
+    auto = Argument("lam", "auto")
+    if choice.edge < 0:
+        warn(Advice(auto, " ended at the low edge of its search: it finds no noise to remove"))
+    elif choice.edge > 0:
+        warn(Advice(auto, " ended at the high edge of its search: it finds little but noise"))
+    if not problem.of_classes and (better := _better_loss(problem, x)):
+        looks, loss = better
+        warn(Advice(f"the data {looks}", remedies=[["consider ", Argument("loss", loss)]]))
+
+
+def _better_loss(problem: Problem, x: np.ndarray) -> tuple[str, str] | None:
+    """Words for the residuals, and their loss, if they do not suit the chosen one."""
+    rows = slice(len(x)) if len(x) < _SAMPLE else np.s_[:: len(x) // _SAMPLE | 1]
+    c = np.broadcast_to(problem.weight_by_node, len(x))[rows, None]
+    t, x = problem.targets[rows].astype(float), x[rows].astype(float)
+    soft = ~np.isnan(t) & (c < np.inf)
+    t, x, c = (np.broadcast_to(values, soft.shape)[soft] for values in (t, x, c))
+    squares = c * np.square(t - x)
+    if len(t) < _LEAST_TO_JUDGE or not squares.any():
+        return None
+    if problem.loss.dispersion is not None:
+        ratio = float(np.mean(c * problem.loss.cost(t, x)))
+        return (
+            (f"vary {ratio:.0f} times as much as counts do", "squared")
+            if ratio > _OVERDISPERSED
+            else None
+        )
+    if problem.loss is not SQUARED_LOSS:
+        return None
+    if np.isin(t, (0, 1)).all():
+        return "are all 0 or 1", "binomial"
+    if t.min() >= 0 and np.allclose(c * t, np.round(c * t)) and 1 / 2 < squares.sum() / x.sum() < 2:
+        return "look like counts, whose noise grows with their level", "poisson"
+    noisy = squares[np.r_[True, np.diff(t) != 0]]  # Padding is no sign of heavy tails.
+    if len(noisy) >= _LEAST_TO_JUDGE and np.square(noisy).mean() > _HEAVY * noisy.mean() ** 2:
+        return "have outliers or heavy tails", "absolute"
+    return None

@@ -12,22 +12,33 @@ from .._graph.trusted import Prepared
 from .._inputs.labels import Labels
 from .._problem.answer import Answer, Start
 from .._problem.peers import Peers
+from .._problem.problem import SQUARED_LOSS
 from .._runtime.devices import has_float64
+from .._runtime.messages import Advice, Argument, Part, warn
 from .._solver.options import Options
 from .graph import as_public
-from .posing import pose, read_start
+from .posing import Terms, pose, read_start
 from .reports import warn_collapse, warn_unfinished, warn_unreachable
 from .solution import Solution
 
 
 class Request:
     def __init__(
-        self, labels: Labels, graph: Prepared, device: torch.device, peers: Peers, **terms: Any
+        self, labels: Labels, graph: Prepared, device: torch.device, peers: Peers, terms: Terms
     ) -> None:
-        """`terms` are the fields of the `Problem` that the labels do not settle."""
         self.labels, self.device = labels, device
         problem, self.classes = pose(labels, graph, device, peers)
-        self.problem = replace(problem, **terms)
+        self.problem = replace(problem, **terms._asdict())
+        with peers.agreement():
+            terms.loss.check(problem.targets, self.problem.weight_by_node[:, None] == np.inf)
+        if not terms.lam and terms.loss is not SQUARED_LOSS:
+            cause = (
+                Argument("loss", terms.loss.name),
+                " does not change the fit, since ",
+                Argument("lam"),
+            )
+            remedy: list[Part] = ["use ", Argument("lam", "auto"), " or a positive number"]
+            warn(Advice(*cause, " is 0 and so keeps every value", remedies=[remedy]))
         self.graph = peers.in_global_numbers(graph)
         observed = labels.observed
         self.given = np.asarray(observed[:, 0] if observed.shape[1] == 1 else observed.any(axis=1))

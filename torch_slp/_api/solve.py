@@ -4,14 +4,16 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from .._inputs.arguments import Array, non_negative, one_of
+from .._inputs.arguments import Array, one_of
 from .._inputs.labels import warn_counts
 from .._problem.peers import Peers
-from .._solver.loop import minimise
-from .._solver.tuning import choose_lam
+from .._problem.problem import SQUARED_LOSS
+from .._solver.minimise import minimise
+from .._solver.tuning.choice import choose_lam
 from .graph import as_prepared
 from .matching import read_on_graph
-from .posing import device_of, read_options, read_penalty
+from .posing import device_of, read_loss, read_options, read_terms
+from .reports import warn_choice
 from .request import Request
 from .solution import Solution
 
@@ -25,6 +27,8 @@ def solve(
     lam: float | str = 0.0,
     node_weight: Array = None,
     penalty: str = "l1",
+    loss: str = "squared",
+    quantile: float = 0.5,
     method: str = "auto",
     tol: float = 1e-4,
     max_iter: int | None = None,
@@ -52,6 +56,10 @@ def solve(
             the data, and :attr:`Solution.lam` has the value.
         node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
         penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
+        loss: What stands for :math:`\|x_i - t_i\|^2`. ``"absolute"`` ignores outliers. Under
+            ``"poisson"``, ``y`` holds counts or rates and ``node_weight`` the exposures, and under
+            ``"binomial"`` shares and the numbers of trials. These three take integers as values.
+        quantile: The one to fit under ``loss="absolute"``.
         method: ``"auto"`` picks the fastest method for the graph and the problem, and under
             ``"l1"`` gives sharp :attr:`~Solution.segments`. ``"restarted"`` is the general
             iteration alone, and ``"paper"`` is Algorithm 1 step for step.
@@ -65,14 +73,17 @@ def solve(
             Only ``"fused"`` has more methods than the general iteration.
 
     Warns:
-        UserWarning: If it did not converge, if nodes have no path to a label, or if the optimum
-            gives nearly all nodes one class.
+        UserWarning: If it did not converge, if nodes have no path to a label, if the optimum
+            gives nearly all nodes one class, or if ``lam="auto"`` ends at an edge of its search or
+            finds that another loss would suit the data.
     """
-    labels, graph = read_on_graph(y, edge_index, edge_weight, mask, node_weight)
+    chosen_loss = read_loss(loss, quantile)
+    numbers = chosen_loss is not SQUARED_LOSS
+    labels, graph = read_on_graph(y, edge_index, edge_weight, mask, node_weight, numbers)
     prepared = as_prepared(graph)
     device = device_of(labels, prepared.pairs.device)
     auto = isinstance(lam, str) and one_of(lam, "lam, if it is no number,", ["auto"])
-    terms = {"lam": 1.0 if auto else non_negative(lam, "lam"), "penalty": read_penalty(penalty)}
+    terms = read_terms(1.0 if auto else lam, penalty, chosen_loss)
     options = read_options(
         device,
         method=method,
@@ -82,13 +93,17 @@ def solve(
         progress=progress,
         backend=backend,
     )
-    if terms["lam"]:
+    if terms.lam:
         warn_counts(labels)
-    request = Request(labels, prepared, device, Peers(), **terms)
+    request = Request(labels, prepared, device, Peers(), terms)
     start = request.start(init)
     if auto:
-        chosen, found = choose_lam(request.problem, options)
-        request.problem = replace(request.problem, lam=chosen)
-        start = found if start is None and options.method == "auto" and options.tol else start
+        choice = choose_lam(request.problem, options)
+        request.problem = replace(request.problem, lam=choice.lam)
+        start = (
+            choice.start if start is None and options.method == "auto" and options.tol else start
+        )
     answer = minimise(request.problem, request.watched(options, callback), start)
+    if auto:
+        warn_choice(choice, request.problem, answer.x)
     return request.finish(answer, options)

@@ -4,9 +4,11 @@ from typing import Any
 
 from torch import Tensor
 
+from .._graph.inputs import WrongSize
 from .._inputs.arguments import Array, as_signal, one_of, working_dtype
 from .._problem.penalties import PENALTIES
 from .graph import as_prepared
+from .matching import image_as_rows
 
 
 def total_variation(
@@ -17,7 +19,8 @@ def total_variation(
     It is differentiable in ``x`` and ``edge_weight``.
 
     Args:
-        x: A signal of shape ``[N]``, ``[N, C]`` or ``[B, N, C]``.
+        x: A signal of shape ``[N]``, ``[N, C]`` or ``[B, N, C]``, or an image on its grid with
+            any channels last.
         edge_index: The graph, in any form that :class:`Graph` takes.
         edge_weight: Its weights.
         penalty: :math:`\varphi` is :math:`\|\cdot\|_1` for ``"l1"``, :math:`\|\cdot\|_2` for
@@ -30,7 +33,11 @@ def total_variation(
     signal = as_signal(x, "x")
     signal = signal.to(working_dtype(signal))
     signal = signal.unsqueeze(-1) if signal.dim() == 1 else signal
-    graph = as_prepared(edge_index, edge_weight, signal.size(-2)).to(signal.device)
+    try:
+        graph = as_prepared(edge_index, edge_weight, signal.size(-2)).to(signal.device)
+    except WrongSize as error:
+        rows, _ = image_as_rows(signal, edge_index, error)
+        return total_variation(rows, edge_index, edge_weight, penalty=penalty)
     lesser, greater = graph.pairs.long()
     difference = signal.index_select(-2, lesser) - signal.index_select(-2, greater)
     return (value(difference).sum(-1) * graph.every_weight().to(signal.dtype)).sum(-1)

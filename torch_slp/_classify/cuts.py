@@ -11,7 +11,7 @@ import numpy as np
 
 from .._problem.answer import Answer
 from .._problem.penalties import PENALTIES
-from .._solver.loop import minimise
+from .._solver.minimise import minimise
 from .._solver.options import Options
 from .setting import Setting
 

@@ -17,7 +17,7 @@ _MANY = 20  # So many classes with one node each are rather captions.
 
 
 def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
-    is_header = header_rule(NODES, LABELS, (args.node, args.label))
+    is_header = header_rule(NODES, LABELS, (args.node, args.label, args.exposure))
 
     def names_no_node(row: Row) -> bool:
         return not any(pc.index(names, cell).as_py() >= 0 for cell in row.cells if cell)
@@ -55,8 +55,10 @@ def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
     return table
 
 
-def choose_columns(table: Table, args: argparse.Namespace, names: pa.Array) -> tuple[int, int]:
-    """The node and the label."""
+def choose_columns(
+    table: Table, args: argparse.Namespace, names: pa.Array, taken: int | None
+) -> tuple[int, int]:
+    """The node and the label, which is not the column `taken`."""
     columns = [0] * table.row_names + table.columns
     if len(columns) < 2:
         raise table.error(
@@ -66,7 +68,7 @@ def choose_columns(table: Table, args: argparse.Namespace, names: pa.Array) -> t
     label = table.find("--label", args.label, LABELS)
     node = table.find("--node", args.node, ()) if args.node else _find_nodes(table, label, names)
     # Row names are no labels, and they name the nodes only if `_find_nodes` says so.
-    rest = [i for i in table.columns if i not in (node, label)]
+    rest = [i for i in table.columns if i not in (node, label, taken)]
     if (node is None or label is None) and len(rest) != [node, label].count(None):
         flags = " and ".join(f for f, c in (("--node", node), ("--label", label)) if c is None)
         raise table.error(f"there are {len(columns)} columns. Choose with {flags}.")

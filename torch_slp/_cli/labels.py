@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +24,15 @@ class NamedLabels(NamedTuple):
     y: np.ndarray  # values with NaN, or positions in `classes` with -1
     classes: list[str] | None
     used: str  # which columns were, in words
+    exposure: np.ndarray | None = None
 
 
 def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
     known = pa.concat_arrays([graph.names, *map(strings, graph.aliases.values())])
     table = open_table(args, known)
-    node, label = choose_columns(table, args, known)
-    nodes, cells = table.read([node, label])
+    exposure = table.find("--exposure", args.exposure, ())
+    node, label = choose_columns(table, args, known, exposure)
+    nodes, cells, *amounts = table.read([node, label] + ([] if exposure is None else [exposure]))
     table.require_names(nodes)
     table.require_single_lines(cells)
     refuse_captions(table, args, cells)
@@ -81,7 +84,39 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
             else f"{len(strangers):,} labelled nodes are"
         )
         say("warning", f"{count} in no edge, such as {quote(names[strangers[0]].as_py())}")
-    return NamedLabels(names, y, classes, table.describe(node=node, label=label))
+    loss = getattr(args, "loss", "squared")
+    if loss != "squared" and classes is not None:
+        raise table.blame(int(rows[0]), f"expected numbers under --loss {loss}, got classes")
+    out_of = table.numbers(amounts[0].take(rows), "exposure", rows) if amounts else None
+    if loss in ("poisson", "binomial"):
+        check_counts(values, out_of, loss, lambda at, cause: table.blame(int(rows[at]), cause))
+    if out_of is None:
+        return NamedLabels(names, y, classes, table.describe(node=node, label=label))
+    weights = np.zeros(len(names))
+    _assign(weights, index, rows, out_of, table, nodes, amounts[0])
+    rates = np.divide(y, weights, out=np.full(len(y), np.nan), where=weights > 0)
+    return NamedLabels(
+        names, rates, None, table.describe(node=node, label=label, exposure=exposure), weights
+    )
+
+
+def check_counts(
+    counts: np.ndarray,
+    out_of: np.ndarray | None,
+    loss: str,
+    blame: Callable[[int, str], InputError],
+) -> None:
+    trials = np.ones(len(counts)) if out_of is None else out_of
+    faults = {
+        "a count >= 0": counts < 0,
+        "an exposure >= 0, and above 0 beside a count": (trials < 0)
+        | ((trials == 0) & (counts > 0)),
+        "no more successes than --trials": (counts > trials) & (loss == "binomial"),
+    }
+    for expected, bad in faults.items():
+        if bad.any():
+            row = int(bad.argmax())
+            raise blame(row, f"expected {expected}, got {counts[row]:g} out of {trials[row]:g}")
 
 
 def _only_seem_classes(table: Table, cells: pa.ChunkedArray, kept: list[str]) -> np.ndarray:

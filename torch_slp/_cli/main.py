@@ -19,10 +19,14 @@ NOT_CONVERGED = 3
 INTERRUPTED = 130
 PIPE_CLOSED = 141
 
+LOSSES = ("squared", "absolute", "poisson", "binomial")
 _EPILOG = "exit status: 0 done, 1 bad input, 2 bad usage, 3 not converged (the output is written)"
 _INSTALL = 'In a clone of torch_slp, run: pip install ".[cli]"'
 _FLAGS = {
     "lam": "--lam",
+    "loss": "--loss",
+    "quantile": "--quantile",
+    "penalty": "--penalty",
     "max_iter": "--max-iter",
     "method": "--method",
     "proportions": "--proportion",
@@ -98,7 +102,7 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"torch-slp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    parser.set_defaults(proportion=None)
+    parser.set_defaults(proportion=None, exposure=None)
     purpose = "find the certified optimum; numbers are values and text is classes"
     add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
     add(
@@ -108,6 +112,14 @@ def _parser() -> _Parser:
         help="smoothing, or 'auto'; 0 keeps the labels (default)",
     )
     add("--penalty", choices=("l1", "l2", "squared"), default="l1", help="default: l1")
+    add("--loss", choices=LOSSES, default="squared", help="default: squared")
+    add("--quantile", type=float, default=0.5, help="to fit under --loss absolute (default: 0.5)")
+    add(
+        "--exposure",
+        "--trials",
+        metavar="COLUMN",
+        help="under poisson or binomial: what each count in LABELS is out of",
+    )
     add("--method", choices=("auto", "restarted", "paper"), default="auto", help="default: auto")
     add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
     add("--max-iter", type=int, metavar="N", help="default: 100000")
@@ -166,6 +178,9 @@ def _spare_address_space() -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
+    if args.exposure is not None and args.loss not in ("poisson", "binomial"):
+        say("error", f"expected --loss poisson or binomial beside --exposure, got {args.loss}")
+        return BAD_USAGE
     for module in ("pyarrow", "matplotlib")[: 2 if args.plot else 1]:
         if importlib.util.find_spec(module) is None:
             say("error", f"{module} is missing. {_INSTALL}")

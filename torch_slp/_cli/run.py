@@ -35,6 +35,7 @@ def run(args: argparse.Namespace) -> bool:
     options = {"backend": args.backend, "progress": args.progress}
     if args.command == "solve":
         options |= {n: getattr(args, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
+        options |= {"loss": args.loss, "quantile": args.quantile, "node_weight": labels.exposure}
     else:
         options |= {"proportions": _proportions(args.proportion, labels.classes or [])}
         options |= {} if args.lam is None else {"lam": args.lam}

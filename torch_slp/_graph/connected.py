@@ -20,8 +20,13 @@ def segments(edges: Edges, x: np.ndarray) -> tuple[np.ndarray, int]:
     ends, flat = edges.ends, np.ones(edges.count, bool)
     for column in x.T:
         flat &= column[ends[0]] == column[ends[1]]
+    return connected_by(edges, flat)
+
+
+def connected_by(edges: Edges, chosen: np.ndarray) -> tuple[np.ndarray, int]:
+    """The same for the edges that the flags have `chosen`."""
     segment = np.empty(edges.num_nodes, np.uint32)
-    return segment.view(np.int32), _connect(ends.compress(flat, axis=1), segment)
+    return segment.view(np.int32), _connect(edges.ends.compress(chosen, axis=1), segment)
 
 
 @kernel

@@ -14,6 +14,10 @@ from .foreign import is_networkx, is_sparse, sparse_shape, unpack
 MAX_NODES = 2**31 - 2**16  # Nodes are stored as int32, with room for padding.
 
 
+class WrongSize(ValueError):
+    """The graph has more nodes, or fewer, than a signal has rows."""
+
+
 class Listing(NamedTuple):
     """Edges as the user listed them, with repeats, loops and both directions."""
 
@@ -49,7 +53,7 @@ def read_listing(
             )
         edge_index, edge_weight, size = whole
         if num_nodes not in (None, size):
-            raise ValueError(f"expected a graph of {num_nodes} nodes, got one of {size}")
+            raise WrongSize(f"expected a graph of {num_nodes} nodes, got one of {size}")
         num_nodes = size
     ends = _read_ends(edge_index)
     least, greatest = (int(ends.min()), int(ends.max())) if ends.size and not in_range else (0, -1)
@@ -57,7 +61,7 @@ def read_listing(
         num_nodes = greatest + 1
     if least < 0 or greatest >= num_nodes:
         edge = first(((ends < 0) | (ends >= num_nodes)).any(axis=0))[0]
-        raise ValueError(
+        raise WrongSize(
             f"expected node indices in [0, {num_nodes}), got edge {edge} = "
             f"({ends[0, edge]}, {ends[1, edge]})"
         )
@@ -105,7 +109,7 @@ def refuse_mask(edge_weight: Array, num_edges: int | None) -> None:
         expected = "no" if num_edges is None else f"{num_edges} numbers as"
         raise TypeError(
             f"expected {expected} edge_weight, got {describe(edge_weight)}. If this is the mask "
-            "of labelled nodes, pass it as mask=..."
+            "of labelled nodes, pass it as mask=... If these are weights, pass them as floats."
         )
 
 

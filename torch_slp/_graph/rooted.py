@@ -18,6 +18,20 @@ class Rooted(NamedTuple):
     lower: np.ndarray | slice  # [E]: the place of each edge's end that is the other's child
     upward: np.ndarray | None  # [E]: whether that is the edge's first end; None if it never is
 
+    def by_place(self, values: np.ndarray) -> np.ndarray:
+        """Values [..., N] by node, or one for all, in this order."""
+        return (
+            values if self.order is None or values.shape[-1] == 1 else values.take(self.order, -1)
+        )
+
+    def by_number(self, x: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The way back for `x` [C, N], and for `flow` [C, N + 1] from each place's parent."""
+        flow = flow[:, :-1][:, self.lower]
+        if self.upward is None:
+            return x, flow
+        x[:, self.order] = x.copy()
+        return x, np.where(self.upward, -flow, flow)
+
 
 def is_forest(edges: Edges) -> bool:
     return edges.count < edges.num_nodes == edges.count + edges.derived(components)[1]

@@ -114,15 +114,29 @@ def as_classes(labels: Labels) -> Labels:
 
 
 def warn_counts(labels: Labels) -> None:
-    """Integers that are to be smoothed may well be counts or grey levels."""
-    if labels.kind == "classes" and not labels.categorical:
-        count = len(present_classes(labels))
-        if count >= (_MANY_CLASSES if labels.observed.mean() > 0.5 else _COUNTLESS):
-            message = (
-                f"y holds integers, so its {count:,} distinct values are solved as unordered "
-                "classes. If they are counts or grey levels, pass them as floats."
-            )
-            warn(ReadAsClasses(message))
+    """Numbers that are to be smoothed may well be counts or grey levels."""
+    if labels.kind != "classes" or labels.categorical:
+        return
+    classes = present_classes(labels)
+    if labels.names is not None:
+        kind, doubtful = "numbers as text", all(map(_is_number, labels.names.tolist()))
+    else:
+        many = len(classes) >= (_MANY_CLASSES if labels.observed.mean() > 0.5 else _COUNTLESS)
+        kind, doubtful = "integers", many or (len(classes) > 1 and classes[-1] >= _COUNTLESS)
+    if doubtful:
+        message = (
+            f"y holds {kind}, so its {len(classes):,} distinct values are solved as unordered "
+            "classes. If they are counts or grey levels, pass them as floats."
+        )
+        warn(ReadAsClasses(message))
+
+
+def _is_number(text: object) -> bool:
+    try:
+        float(text)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def present_classes(labels: Labels) -> np.ndarray:

@@ -45,6 +45,15 @@ def read_entries(y: Array) -> Entries:
     return Entries(as_numpy(values if values.ndim else y, "y"), missing)
 
 
+def as_values(entries: Entries) -> Entries:
+    """Integers and booleans as a signal."""
+    if entries.names is not None or entries.categorical:
+        raise TypeError("expected y to hold numbers under this loss, got text or categories")
+    if entries.values.dtype.kind == "f":
+        return entries
+    return entries._replace(values=entries.values.astype(np.float64), dtype=None)
+
+
 def _unwrap(y: Array) -> tuple[np.ndarray, np.ndarray | None]:
     if isinstance(y, np.ma.MaskedArray):
         return y.data, np.ma.getmaskarray(y)
@@ -77,16 +86,16 @@ def _from_objects(values: np.ndarray, marked: np.ndarray | None, categorical: bo
     missing = np.array([_is_missing(v) for v in values.flat], bool).reshape(values.shape)
     missing |= False if marked is None else marked
     given = values[~missing].tolist()
-    if categorical or any(isinstance(v, str | bytes) for v in given):
-        categorical = True
+    named = categorical or any(isinstance(v, str | bytes) for v in given)
+    if named:
         missing[~missing] = [isinstance(v, numbers.Real) and v == -1 for v in given]
         given = values[~missing].tolist()
     kinds = {_kind(kind) for kind in set(map(type, given))}
-    if len(kinds) > 1 or ("number" not in kinds and given and not categorical):
+    if len(kinds) > 1 or ("number" not in kinds and given and not named):
         came = " and ".join(sorted(kinds))
         raise TypeError(f"expected y to hold either real numbers or text, got {came}")
     array, names = np.array(given) if given else np.empty(0, int), None
-    if categorical and (array.dtype.kind not in "biu" or (array < 0).any()):
+    if named and (array.dtype.kind not in "biu" or (array < 0).any()):
         names, array = np.unique(array, return_inverse=True)
     filled = np.zeros(values.shape, as_numpy(array, "y").dtype)
     filled[~missing] = array

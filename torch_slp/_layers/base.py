@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from .._api.graph import Graph, as_prepared
+from .._api.matching import image_as_rows
 from .._backends.choice import BACKENDS, refuse, resolve
 from .._backends.gpu.tiles import tile_for
 from .._backends.torch.passing import IncidencePassing
+from .._graph.inputs import WrongSize
 from .._graph.preparing import SortCache
 from .._graph.trusted import Prepared
 from .._inputs.arguments import Array, describe, one_of, working_dtype
@@ -82,6 +84,11 @@ class Propagation(IncidencePassing):
         elif self.node_dim != -2:
             out = out.movedim(-2, self.node_dim)
         return out.to(x.dtype)
+
+    def _image_as_rows(self, x: Tensor, edge_index: Any, error: WrongSize) -> tuple[Tensor, int]:
+        if self.node_dim != -2:  # The user has said where the nodes are.
+            raise error
+        return image_as_rows(x, edge_index, error)
 
     def _checks(self, x: Tensor) -> bool:
         capturing = x.is_cuda and readable() and torch.cuda.is_current_stream_capturing()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._backends.iteration import Iteration
 from .._graph.edges import Edges
+from .._graph.inputs import WrongSize
 from .._inputs.arguments import Array, as_signal, non_negative, share, whole_number
 from .._runtime.stored import public
 from .._runtime.tracing import lasting, ordinary, readable
@@ -104,7 +105,11 @@ class SLPConv(Propagation):
             return both.narrow(axis, x[0].size(axis), x[1].size(axis))
         x = as_signal(x, "x")
         signal = self._nodes_last_but_one(x)
-        pairs, weight = on_device_of(signal, self._prepare(signal, edge_index, edge_weight))
+        try:
+            pairs, weight = on_device_of(signal, self._prepare(signal, edge_index, edge_weight))
+        except WrongSize as error:
+            rows, _ = self._image_as_rows(x, edge_index, error)
+            return self.forward(rows, edge_index, edge_weight).reshape(x.shape)
         if self._checks(signal) and readable(signal) and not seems_sound(signal):
             explain_signal(signal)
         if not self.K:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._backends.iteration import Iteration
 from .._backends.unrolling import unroll
+from .._graph.inputs import WrongSize
 from .._graph.trusted import Prepared, degree
-from .._inputs.arguments import Array, as_signal, non_negative, one_of, whole_number
+from .._inputs.arguments import Array, as_signal, as_tensor, non_negative, one_of, whole_number
 from .._problem.penalties import PENALTIES
 from .._runtime.stored import public
 from .._runtime.tracing import readable
@@ -135,7 +137,8 @@ class SLPLayer(Propagation):
         """Run the iterations, or solve.
 
         Args:
-            x: The targets. Unobserved rows are ignored.
+            x: The targets. Unobserved rows are ignored. On a grid it may be an image, with any
+                channels last.
             edge_index: The graph, in any form that :class:`Graph` takes.
             edge_weight: Its weights. Beside a ``Graph``, they follow ``Graph.edge_index``.
             mask: The observed nodes, as booleans or indices. All by default. Booleans of shape
@@ -145,7 +148,12 @@ class SLPLayer(Propagation):
         """
         x = as_signal(x, "x")
         targets = self._nodes_last_but_one(x)
-        graph = self._prepare(targets, edge_index, edge_weight)
+        try:
+            graph = self._prepare(targets, edge_index, edge_weight)
+        except WrongSize as error:
+            rows, axes = self._image_as_rows(x, edge_index, error)
+            mask, node_weight = (_pixels_as_rows(v, axes) for v in (mask, node_weight))
+            return self.forward(rows, edge_index, edge_weight, mask, node_weight).reshape(x.shape)
         if self._lam == 0 and mask is None and node_weight is None:
             raise ValueError(
                 "with lam=0 and every node observed the layer is the identity. Pass mask=... "
@@ -197,6 +205,10 @@ class SLPLayer(Propagation):
     def __repr__(self) -> str:
         lam = f"{torch.as_tensor(self.lam).item():g}" if readable(self.log_lam) else "?"
         return f"{type(self).__name__}({self.num_iters}, lam={lam}, penalty={self.penalty!r})"
+
+
+def _pixels_as_rows(values: Array, axes: int) -> Array:
+    return values if np.ndim(values) < axes else as_tensor(values, "mask").flatten(0, axes - 1)
 
 
 def _by_mask(run: Callable[[Tensor, Tensor], Tensor], targets: Tensor, c: Tensor) -> Tensor:

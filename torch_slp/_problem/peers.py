@@ -1,5 +1,6 @@
 """The other processes that work on a problem. `distributed` has the version where there are any."""
 
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -45,6 +46,14 @@ class Peers:
         everywhere = np.full((num_nodes, *owned.shape[1:]), fill, owned.dtype)
         everywhere[self.owned] = owned
         return everywhere
+
+    def repeated(self, times: int) -> "Peers":
+        """Those of a graph in which node i has become `times` · i, with new nodes after it."""
+        other = copy.copy(self)
+        if self.owned != slice(None):
+            other.owned = slice(times * self.owned.start, times * self.owned.stop)
+        other.sent, other.ghosts = times * self.sent, times * self.ghosts
+        return other
 
     def in_global_numbers(self, graph: Prepared) -> Prepared:
         """The local graph, as the user knows its nodes."""

@@ -3,18 +3,9 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from .._problem.answer import Answer, Start
-from .._problem.problem import Problem
+from .._problem.answer import Answer
 from .._runtime.progress import progress_bar
-from .methods.choice import begin
 from .methods.method import Method
-from .options import Options
-from .task import Task
-
-
-def minimise(problem: Problem, options: Options, start: Start | None = None) -> Answer:
-    """The solver's one entrance. It trusts its input, and gives no warning."""
-    return converge(begin(Task.of(problem, options), start))
 
 
 def converge(method: Method, after_check: Callable[[Method], None] | None = None) -> Answer:
@@ -31,11 +22,12 @@ def converge(method: Method, after_check: Callable[[Method], None] | None = None
             method.advance(min(method.interval, options.max_iter - before))
             method.check()
             method.record()
-            show(method.iterations - before, f"gap {method.gaps.max():.1e}")
+            show(method.iterations - before, f"gap {method.progress:.1e}")
             if after_check is not None:
                 after_check(method)
             if has_callback:
+                so_far = method.answer()
                 with peers.agreement():
-                    stopped = bool(options.callback and options.callback(method.answer()))
+                    stopped = bool(options.callback and options.callback(so_far))
                 stopped = bool(peers.max(stopped))
     return replace(method.answer(), stopped=stopped)

@@ -1,5 +1,6 @@
 """One solve, and the ways between the problem's units and the methods'."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,14 @@ class Task(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Task":
         return cls(problem, options, scale(problem, options.device, options.method == "paper"))
+
+    def rewritten(self) -> "Task":
+        """The same under the squared loss."""
+        problem = self.problem.loss.rewrite(self.problem)
+        options = replace(self.options, callback=None)
+        if problem.graph is self.problem.graph and problem.targets is self.problem.targets:
+            return Task(problem, options, self.scaled)
+        return Task.of(problem, options)
 
     def require_room(self, needed: float) -> None:
         problem = self.problem

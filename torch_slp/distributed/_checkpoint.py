@@ -23,9 +23,11 @@ import torch
 
 from .._api.request import Request
 from .._backends.engine import State
+from .._problem.problem import SQUARED_LOSS
 from .._solver.methods.choice import candidates
 from .._solver.methods.method import Method
 from .._solver.methods.primal_dual.method import PrimalDual
+from .._solver.methods.recertified import Rewritten
 from .._solver.options import Options
 from .._solver.task import Task
 
@@ -34,10 +36,10 @@ _NAME = re.compile(r"rank(\d+)-of-(\d+)-iteration(\d+)\.pt")
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, interval: float, request: Request, task: Task) -> None:
+    def __init__(self, folder: Path, interval: float, request: Request, options: Options) -> None:
         self.folder, self.interval = folder, interval
-        self.task, self.peers = task, task.problem.peers
-        parts = self.peers.gather(_digest(request, task.options))
+        self.peers = request.problem.peers
+        parts = self.peers.gather(_digest(request, options))
         self.problem = hashlib.sha256(b"".join(parts)).hexdigest()
         self.last_time, self.last_iteration = time.monotonic(), 0
         with self.peers.agreement():
@@ -58,7 +60,7 @@ class Checkpoints:
                     files[iteration] = path
         return files
 
-    def load(self) -> Method | None:
+    def load(self, task: Task) -> Method | None:
         """The method as of the newest generation that every rank has, if there is one."""
         with self.peers.agreement():
             files = self._files()
@@ -79,9 +81,9 @@ class Checkpoints:
         if not complete:
             return None
         engine, method = ({k: v.numpy() for k, v in saved[p].items()} for p in ("engine", "method"))
-        kind = next(candidates(self.task))
+        kind = next(candidates(task))
         assert issubclass(kind, PrimalDual)
-        return kind.resume(self.task, State(**engine), method)
+        return kind.resume(task, State(**engine), method)
 
     def _read(self, path: Path, mapped: bool) -> dict[str, Any]:
         try:
@@ -96,7 +98,7 @@ class Checkpoints:
         if saved["problem"] != self.problem:
             raise ValueError(
                 f"{path} is a checkpoint of another problem: the graph, the labels, the blocks, "
-                "lam, penalty or method differ. Choose another folder."
+                "lam, loss, penalty or method differ. Choose another folder."
             )
         return saved
 
@@ -107,6 +109,7 @@ class Checkpoints:
     def save(self, method: Method) -> None:
         if method.iterations == self.last_iteration:
             return
+        method = method.inner if isinstance(method, Rewritten) else method
         assert isinstance(method, PrimalDual)
         parts = {"engine": vars(method.blocks.state()), "method": method.snapshot()}
         saved = {p: {k: torch.from_numpy(v) for k, v in parts[p].items()} for p in parts}
@@ -145,6 +148,8 @@ def _digest(request: Request, options: Options) -> bytes:
     graph = request.graph
     terms = (problem.lam, problem.penalty.name, options.method, labels.kind, problem.dtype.itemsize)
     digest = hashlib.sha256(repr(terms).encode())
+    if problem.loss is not SQUARED_LOSS:
+        digest.update(str(problem.loss).encode())
     weights = labels.node_weight
     for values, dtype in (
         (graph.edges.pairs.numpy(), "<i8"),

@@ -10,15 +10,17 @@ import numpy as np
 import torch.distributed as dist
 
 from .._api.graph import Graph, as_prepared
-from .._api.posing import device_of, read_options, read_penalty
+from .._api.posing import device_of, read_loss, read_options, read_terms
 from .._api.request import Request
 from .._api.solution import Solution
 from .._graph.inputs import Listing, read_listing
 from .._inputs.arguments import Array, non_negative, refuse_pair
 from .._inputs.labels import read_labels
-from .._inputs.missing import read_entries
-from .._solver.loop import converge, minimise
+from .._inputs.missing import as_values, read_entries
+from .._problem.problem import SQUARED_LOSS
+from .._solver.loop import converge
 from .._solver.methods.choice import begin
+from .._solver.minimise import minimise
 from .._solver.task import Task
 from ._checkpoint import Checkpoints
 from ._shard import Shard
@@ -34,6 +36,8 @@ def solve(
     lam: float = 0.0,
     node_weight: Array = None,
     penalty: str = "l1",
+    loss: str = "squared",
+    quantile: float = 0.5,
     method: str = "auto",
     tol: float = 1e-4,
     max_iter: int | None = None,
@@ -72,7 +76,9 @@ def solve(
         size = len(y)
     bounds = np.cumsum([0, *shard.gather(size)])
     with shard.agreement():
-        labels = read_labels(read_entries(y), mask, node_weight, first_node=int(bounds[shard.rank]))
+        terms, entries = read_terms(lam, penalty, read_loss(loss, quantile)), read_entries(y)
+        entries = entries if terms.loss is SQUARED_LOSS else as_values(entries)
+        labels = read_labels(entries, mask, node_weight, first_node=int(bounds[shard.rank]))
         if labels.names is not None:
             raise TypeError(
                 "expected classes that are numbered alike on all ranks, got names such as "
@@ -80,7 +86,6 @@ def solve(
             )
         listing = _read_share(edge_index, edge_weight, int(bounds[-1]))
         device = device_of(labels, listing.device)
-        terms = {"lam": non_negative(lam, "lam"), "penalty": read_penalty(penalty)}
         options = read_options(
             device,
             method=method,
@@ -94,7 +99,7 @@ def solve(
             options = replace(options, method="restarted")
         interval = non_negative(checkpoint_every, "checkpoint_every")
         folder = None if checkpoint is None else Path(checkpoint)
-    shared = {"lam": terms["lam"], "penalty": penalty}
+    shared = {"lam": terms.lam, "penalty": penalty, "loss": str(terms.loss)}
     shared |= {name: getattr(options, name) for name in ("method", "tol", "max_iter")}
     shared |= {"backend": "fused" if options.fused else options.backend}
     shared |= {"use of init": init is not None, "use of checkpoint": folder is not None}
@@ -109,13 +114,12 @@ def solve(
         labels = labels._replace(kind=kind, values=empty, observed=empty, dtype=dtype)
         labels = labels._replace(flat=labels.flat and columns == 1)
 
-    request = Request(labels, shard.distribute(listing, bounds), device, shard, **terms)
+    request = Request(labels, shard.distribute(listing, bounds), device, shard, terms)
     options, start = request.watched(options, callback), request.start(init)
     if folder is None:
         return request.finish(minimise(request.problem, options, start), options)
-    task = Task.of(request.problem, options)
-    checkpoints = Checkpoints(folder, interval, request, task)
-    running = checkpoints.load() or begin(task, start)
+    checkpoints = Checkpoints(folder, interval, request, options)
+    running = begin(Task.of(request.problem, options), start, checkpoints.load)
     answer = converge(running, checkpoints.save_if_due)
     checkpoints.save(running)
     return request.finish(answer, options)

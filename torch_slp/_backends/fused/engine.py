@@ -41,7 +41,7 @@ class FusedEngine:
         inverse_degree = layout.pack_nodes(scaled.inverse_degree, 1, self.dtype)
         with np.errstate(over="ignore"):
             softness = self.softness.astype(self.dtype)
-        self.terms = solver_kernels.Terms(self.weights, inverse_degree, softness, self.targets)
+        self.data = solver_kernels.Data(self.weights, inverse_degree, softness, self.targets)
         self.boxes = self._boxes()
 
         self.state = state = State.build(lambda name: self._packed(name, getattr(first, name)))
@@ -151,7 +151,7 @@ class FusedEngine:
         self._advance(paper_kernels.iterate, done, count, lambda k: (*fixed, k, *mode))
 
     def reflect(self, age: np.ndarray, omega: np.ndarray, count: int) -> None:
-        arrays = (self.terms, self.reflected, self.boxes, self.state.ahead)
+        arrays = (self.data, self.reflected, self.boxes, self.state.ahead)
         fixed = (*self.common, *arrays, self._steps(omega, age), self.penalty, count - 1)
         self._advance(solver_kernels.reflect, 0, count, lambda k: (*fixed, k))
 
@@ -173,7 +173,7 @@ class FusedEngine:
         return total, self.layout.unpack_nodes(slope, self.channels) if slopes else None
 
     def assess(self, omega: np.ndarray) -> Assessment:
-        arrays = (self.terms, self.boxes, self.reflected, self.state.ahead[0], self._steps(omega))
+        arrays = (self.data, self.boxes, self.reflected, self.state.ahead[0], self._steps(omega))
         return Assessment(*self._reduce(solver_kernels.assess, len(Assessment._fields), *arrays))
 
     def keep(self, omega: np.ndarray, restart: np.ndarray, better: np.ndarray) -> None:

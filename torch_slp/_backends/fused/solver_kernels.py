@@ -38,7 +38,7 @@ class Boxes(NamedTuple):
     high: np.ndarray
 
 
-class Terms(NamedTuple):
+class Data(NamedTuple):
     """The problem, in the working dtype."""
 
     weights: np.ndarray
@@ -86,7 +86,7 @@ def reflect(
     me: int,
     lanes: Lanes,
     structure: Structure,
-    terms: Terms,
+    data: Data,
     state: Reflected,
     boxes: Boxes,
     ahead: np.ndarray,
@@ -101,9 +101,9 @@ def reflect(
         k, _, first, last = claim(team, me, turn)
         work = Pass(done + k, first, last)
         if penalty == L1:  # The constant gives this case a loop of its own, free of branches.
-            _reflect(lanes, structure, terms, state, boxes, ahead, steps, work, L1, final)
+            _reflect(lanes, structure, data, state, boxes, ahead, steps, work, L1, final)
         else:
-            _reflect(lanes, structure, terms, state, boxes, ahead, steps, work, penalty, final)
+            _reflect(lanes, structure, data, state, boxes, ahead, steps, work, penalty, final)
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -112,7 +112,7 @@ def reflect(
 def _reflect(
     lanes: Lanes,
     structure: Structure,
-    terms: Terms,
+    data: Data,
     state: Reflected,
     boxes: Boxes,
     ahead: np.ndarray,
@@ -121,7 +121,7 @@ def _reflect(
     penalty: int,
     final: int,
 ) -> None:
-    weights, inverse_degrees, softnesses, targets = terms
+    weights, inverse_degrees, softnesses, targets = data
     x, anchor, dual, dual_anchor = state
     k, first, last = work
     starts = structure.starts
@@ -197,7 +197,7 @@ def assess(
     structure: Structure,
     weights: np.ndarray,
     softnesses: np.ndarray,
-    terms: Terms,
+    data: Data,
     boxes: Boxes,
     state: Reflected,
     ahead: np.ndarray,
@@ -207,8 +207,8 @@ def assess(
 ) -> None:
     """The six sums of an `Assessment`."""
     starts = structure.starts
-    inverse_degrees = terms.inverse_degrees
-    targets = terms.targets
+    inverse_degrees = data.inverse_degrees
+    targets = data.targets
     x, anchor, dual, dual_anchor = state
     for turn in range(turns(team)):
         _, chunk, first, last = claim(team, me, turn)

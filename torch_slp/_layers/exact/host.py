@@ -16,8 +16,8 @@ from ..._problem.answer import Answer, Start
 from ..._problem.penalties import PENALTIES, branch
 from ..._problem.problem import Problem
 from ..._runtime.messages import warn
-from ..._solver.loop import minimise
 from ..._solver.methods.linear.solver import invert
+from ..._solver.minimise import minimise
 from ..._solver.options import Options
 from . import adjoint
 

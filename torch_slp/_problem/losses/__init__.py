@@ -1,1 +1,1 @@
-"""The losses, one to a file. `loss` says what they share."""
+"""The losses beside the squared one, a file for each. `problem.Loss` says what they share."""

@@ -66,6 +66,10 @@ class Method:
         """The method to go on with, if another would now be faster."""
         return None
 
+    def stricter(self, task: Task) -> "Method":
+        """The method to go on with for `task`, which is this one's with a lesser tolerance."""
+        raise NotImplementedError
+
     def learned_weights(self) -> np.ndarray | None:
         """What a warm start of the restarted method can reuse."""
         return None
@@ -87,6 +91,11 @@ class Method:
         return relative_gaps(self.grouped(self.objective), self.grouped(self.bound))
 
     @property
+    def progress(self) -> float:
+        """The gap to show while it runs."""
+        return float(self.gaps.max())
+
+    @property
     def converged(self) -> bool:
         return bool(max(self.gaps.max(), self.gap) <= self.tol)
 
@@ -104,14 +113,17 @@ class Method:
         objective, bound = (unit * float(v.sum()) for v in (self.objective, self.bound))
         self.history.append(Check(self.iterations, objective, min(bound, objective)))
 
+    def point(self) -> tuple[np.ndarray, np.ndarray]:
+        """x on the owned nodes and the dual, in the problem's units."""
+        return self.task.restored(self.x), self.task.unmirrored(self.dual(), total=0)
+
     def answer(self) -> Answer:
         """The best point and bound so far. Later iterations may change its arrays."""
-        stranded = self.scaled.by_node(self.scaled.ranges.stranded)
-        x = self.task.restored(self.x)
+        stranded, (x, dual) = self.scaled.by_node(self.scaled.ranges.stranded), self.point()
         stranded = stranded[self.peers.owned] if len(self.scaled.low) > 1 else stranded
         return Answer(
             x=x,
-            dual=self.task.unmirrored(self.dual(), total=0),
+            dual=dual,
             stranded=np.broadcast_to(stranded, (len(stranded), x.shape[1])),
             history=self.history.copy(),
             gap=self.gap,

@@ -38,24 +38,20 @@ class Forest(OnHost):
         self.live[:] = False
         self.iterations += 1
 
-    def _by_place(self, values: np.ndarray) -> np.ndarray:
-        order = self.rooted.order
-        return values if order is None or values.shape[-1] == 1 else values.take(order, axis=-1)
-
     def _solve(self, channels: slice) -> None:
         forest, columns = self.rooted, self.columns
-        targets, spans = self._by_place(columns.targets[channels]), self.scaled.units.span[channels]
-        curvature = self._by_place(columns.curvature)
+        targets, spans = (
+            forest.by_place(columns.targets[channels]),
+            self.scaled.units.span[channels],
+        )
+        curvature = forest.by_place(columns.curvature)
         x, flow = np.empty(targets.shape), np.empty((len(targets), targets.shape[1] + 1))
         if self._is_plain(curvature, spans.max()) and not np.isnan(targets.sum()):
             _solve_chains(forest.starts, targets, curvature, self.weight, spans, x, flow)
         else:
             for at, span in enumerate(spans):
                 self._solve_around_holes(targets[at], curvature, span, x[at], flow[at])
-        dual = flow[:, :-1][:, forest.lower]
-        if forest.upward is not None:
-            x[:, forest.order] = x.copy()
-            dual = np.where(forest.upward, -dual, dual)
+        x, dual = forest.by_number(x, flow)
         if self.scaled.weight is not None:
             dual /= columns.weight
             np.clip(dual, -1, 1, out=dual)

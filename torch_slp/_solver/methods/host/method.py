@@ -98,6 +98,11 @@ class OnHost(Method):
         self.wide = former.wide if isinstance(former, OnHost) else self.wide
         return self
 
+    def stricter(self, task: Task) -> Method:
+        method = type(self)(task).take_over(self)
+        method.live = ~method.within(method.tol)
+        return method
+
     def advance(self, count: int) -> None:
         taken = [1]
         each(lambda c: taken.append(self._advance(c, count)), np.flatnonzero(self.live))

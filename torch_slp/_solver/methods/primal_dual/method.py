@@ -141,6 +141,9 @@ class PrimalDual(Method):
             self._shifts = {key: torch.from_numpy(self.scaled.shift_of(channels)).to(x.device)}
         return self.scaled.units.rounded(x, self._shifts[key])
 
+    def stricter(self, task: Task) -> Method:
+        return self.resume(task, self.blocks.state(), self.snapshot())
+
     def snapshot(self) -> dict[str, np.ndarray]:
         return {name: np.array(getattr(self, name)) for name in self.SAVED}
 

@@ -1,0 +1,1 @@
+"""Choosing `lam` from the data. `choice` says how the parts fit together."""
