@@ -53,17 +53,17 @@ def rates(args: Any) -> None:
 
 
 def call_on(name: str, loss: str) -> Any:
-    """All losses get the same shares, and a `lam` that leaves the main regions."""
+    """The signal is scaled to be shares, and `lam` with it wherever that has a unit."""
     if name == "series":
         y, graph, lam = steps(10**6), Graph.chain(10**6), 70.0
     elif name == "camera":
         y = camera(512) + np.random.default_rng(0).normal(0, 0.1, (512, 512))
-        graph, lam = Graph.grid(512, 512), 0.2
+        graph, lam = Graph.grid(512, 512), 1.0
     else:
         y, edges = mesh()
         graph, lam = Graph(edges), 1.0
     spread = np.ptp(y)
-    lam = lam / (abs(np.diff(y)).mean() if loss == "absolute" else spread)
+    lam = lam if loss == "absolute" else lam / spread
     return partial(solve, (y - y.min()) / spread, graph, lam=lam, loss=loss)
 
 

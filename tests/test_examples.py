@@ -11,6 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from torch_geometric import typing
 
 from torch_slp._cli.main import main
 
@@ -66,6 +67,20 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
 def test_examples_draw(example, name, expected):
     assert expected in example(f"{name}.py")
     assert plt.imread(f"{name}.png").std() > 0.05
+
+
+def test_each_loss_beats_the_squared_one_on_its_own_data(example):
+    errors = np.array(re.findall(r"error ([\d.]+), squared ([\d.]+)", example("losses.py")), float)
+    assert len(errors) == 3 and (errors[:, 0] < 0.7 * errors[:, 1]).all()
+
+
+def test_sampled_batches(example):
+    command = "node_classification.py --dataset Karate --epochs 30 --batch-size 2"
+    if typing.WITH_PYG_LIB or typing.WITH_TORCH_SPARSE:
+        assert float(re.search(r"test accuracy ([\d.]+)%", example(command))[1]) >= 50
+    else:
+        with pytest.raises(SystemExit, match="needs pyg-lib, or torch_sparse"):
+            example(command)
 
 
 def test_the_distributed_example(tmp_path):

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lfilter
 from sklearn.datasets import make_moons
 
 from torch_slp import Graph, solve
@@ -55,6 +56,64 @@ def test_it_repeats_and_follows_the_scales(missing):
     assert first.objective == pytest.approx(solve(y, graph, lam=first.lam).objective, rel=2e-4)
     scaled = solve(1e-6 * y + 1, graph, 50 * graph.edge_weight, lam="auto")
     assert scaled.lam == pytest.approx(first.lam * 1e-6 / 50, rel=0.03)
+
+
+def staircase(*levels):
+    return np.repeat(levels, 500) * 1.0
+
+
+def other_noise(kind):
+    """The noisy series and the clean one."""
+    rng, steps = np.random.default_rng(0), staircase(0, 1, 0.3, 2)
+    sparse, counts = staircase(0.02, 0.2, 0.05, 0.15), staircase(2, 10, 2, 50)
+    return {
+        "sparse counts": (1.0 * rng.poisson(sparse), sparse),
+        "counts": (1.0 * rng.poisson(counts), counts),
+        "rounded": (rng.normal(steps + 20, 0.25).round(), steps + 20),
+        "heavy tails": (steps + 0.3 * rng.standard_t(3, 2000), steps),
+        "correlated": (steps + lfilter([0.3], [1, -0.6], rng.normal(size=2000)), steps),
+    }[kind]
+
+
+@pytest.mark.filterwarnings("ignore:the data")
+@pytest.mark.parametrize(
+    "kind", ["sparse counts", "counts", "rounded", "heavy tails", "correlated"]
+)
+def test_other_noise_on_a_series(kind):
+    (y, clean), chain = other_noise(kind), Graph.chain(2000)
+
+    def error(lam):
+        return np.sqrt(np.square(solve(y, chain, lam=lam).x.numpy() - clean).mean())
+
+    assert error("auto") <= 1.5 * min(map(error, y.std() * np.geomspace(0.3, 100, 20)))
+    weight = np.r_[1.0001, np.ones(1999)]
+    nudged = solve(y + 1e-9 * np.sin(np.arange(2000)), chain, lam="auto", node_weight=weight)
+    assert abs(nudged.x - solve(y, chain, lam="auto").x).max() < 0.1 * y.std()
+
+
+@pytest.mark.filterwarnings("ignore:the data")
+def test_padding_does_not_hide_the_noise():
+    y, clean, _ = noisy("image")
+    y, clean = np.pad(y.reshape(60, 60), 25), np.pad(clean.reshape(60, 60), 25)
+    found = solve(y, Graph.grid(110, 110), lam="auto").x.numpy()
+    assert np.sqrt(np.square(found - clean)[25:-25, 25:-25].mean()) < 0.15
+
+
+@pytest.mark.parametrize(("kind", "loss"), [("counts", "poisson"), ("heavy tails", "absolute")])
+def test_it_names_the_loss_that_suits(kind, loss):
+    (y, clean), chain = other_noise(kind), Graph.chain(2000)
+    with pytest.warns(UserWarning, match=f'Consider loss="{loss}"'):
+        solve(y, chain, lam="auto")
+    assert abs(solve(y, chain, lam="auto", loss=loss).x.numpy() - clean).mean() < 0.1 * y.std()
+
+
+def test_it_says_when_all_is_noise():
+    y = np.random.default_rng(0).laplace(size=300)
+    with pytest.warns(UserWarning, match="high edge"):
+        found = solve(
+            abs(y) * (-1) ** np.arange(300), Graph.chain(300), lam="auto", penalty="squared"
+        )
+    assert found.x.std() < 0.05
 
 
 def test_wrong_classes_are_smoothed_away():

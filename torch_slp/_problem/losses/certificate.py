@@ -15,6 +15,8 @@ from ..._runtime.threads import each
 from ..problem import Nodes, Problem
 from ..scaled import Scaled
 
+_NODES_PER_JOB = 2**15
+
 
 def certify_loss(
     problem: Problem, scaled: Scaled, x: np.ndarray, dual: np.ndarray
@@ -43,15 +45,34 @@ def certify_loss(
         pull, variation, slack = _over_edges(
             problem, values, writable(dual[:, c].astype(float, copy=False))
         )
-        box = (writable(low[:, c]), writable(high[:, c]))
-        nodes = Nodes(
-            targets, problem.weight_by_node, values[peers.owned], pull[peers.owned], component, *box
+        whole = Nodes(
+            targets,
+            problem.weight_by_node,
+            values[peers.owned],
+            pull[peers.owned],
+            component,
+            writable(low[:, c]),
+            writable(high[:, c]),
         )
-        sums[:, c] = np.add(loss.node_sums(nodes), (variation, slack))
+        parts = np.zeros((len(targets) // _NODES_PER_JOB + 1, 2))
+
+        def add_part(k: int) -> None:
+            parts[k] = loss.node_sums(
+                _part(whole, slice(k * _NODES_PER_JOB, (k + 1) * _NODES_PER_JOB))
+            )
+
+        each(add_part, range(len(parts)))
+        sums[:, c] = np.add(parts.sum(axis=0), (variation, slack))
 
     each(add_up, range(x.shape[1]))
     objective, slack = peers.sum(sums)
     return x, objective, np.maximum(objective - slack, 0)
+
+
+def _part(nodes: Nodes, rows: slice) -> Nodes:
+    names = ["targets", "x", "pull", "component"]
+    names += ["node_weight"] if len(nodes.node_weight) > 1 else []
+    return nodes._replace(**{name: getattr(nodes, name)[rows] for name in names})
 
 
 def _inside(problem: Problem, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -65,7 +65,8 @@ def least_value(problem: Problem, targets: np.ndarray) -> np.ndarray:
     lightest = problem.lam / 2 * (1.0 if weight is None else float(weight.min(initial=np.inf)))
     counts = np.min(targets, axis=0, where=targets > 0, initial=np.inf).astype(float)
     least_c = float(np.min(c, where=c > 0, initial=np.inf))
-    counts, least_c, lightest = (-problem.peers.max(-v) for v in (counts, least_c, lightest))
+    counts = -problem.peers.max(-counts)
+    least_c, lightest = (-problem.peers.max([-least_c, -lightest])).tolist()
     total = problem.peers.sum(len(targets) if len(c) < len(targets) else c.sum(where=c < np.inf))
     return np.minimum(counts, np.minimum(least_c * counts, lightest) / max(float(total), 1e-300))
 

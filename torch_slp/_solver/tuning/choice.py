@@ -40,13 +40,15 @@ _EVIDENCE = (1.0, 2.5)  # standard errors, between which their word takes over
 _ROUGH = 3.5  # times the roughness, over the degree: the best `lam` if all of that is noise
 _FLOOR = 0.01  # of that: the least `lam` to ask about
 # Nodes to hold out: to ask about one rival, and to choose among many on a forest and elsewhere.
-_TO_ASK, _TO_CHOOSE_ON_FOREST, _TO_CHOOSE = 800, 300_000, 750
+_TO_ASK = 800
+_TO_CHOOSE_ON_FOREST, _TO_CHOOSE = 300_000, 350
 _SCAN_STEP, _SCAN = 2.0, range(-10, 25)
 # Between these colours, noise comes to count as correlated, unless it is as patchy as texture.
 # Photographs with a little white noise reach a colour of 10.
 _COLOUR_ON_FOREST, _COLOUR = (2.0, 3.0), (12.0, 20.0)
 _PATCHY = (4.0, 2.5)
-_LONG_RUN = 1.5  # Over a whole segment, such noise is about so much stronger than over a few edges.
+_TIES = (0.3, 0.15)  # Sparse counts and rounded values only seem to have a colour.
+_LONG_RUN = 3.3  # times its variance over a few edges: what the risk must count for such noise
 _RUN = 12  # nodes that are then held out together
 
 
@@ -82,7 +84,7 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
     noise = measure_noise(graph.edges, problem.targets, problem.weight_by_node)
     forest = is_forest(graph.edges)
     correlated = _ramp(noise.colour, *(_COLOUR_ON_FOREST if forest else _COLOUR))
-    correlated *= _ramp(noise.patchiness, *_PATCHY)
+    correlated *= _ramp(noise.patchiness, *_PATCHY) * _ramp(noise.ties, *_TIES)
     rough = _ROUGH * guess * _length_factor(graph.edges)
     if apart and scales:
         variance = noise.variance * (_LONG_RUN * noise.colour) ** correlated

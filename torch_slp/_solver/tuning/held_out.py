@@ -66,7 +66,9 @@ class HeldOut:
         """Its `lam` is the factor on that of all `labels`, since fewer resist less smoothing."""
         targets = self.problem.targets.copy()
         targets[held] = np.nan
-        return replace(self.problem, targets=targets, lam=1 - len(held) / labels, half=None)
+        # What it takes to remove a single outlier does not depend on how many labels there are.
+        share = 1 - len(held) / labels if self.problem.loss.has_unit else 1.0
+        return replace(self.problem, targets=targets, lam=share, half=None)
 
     def _test(self, k: int, lam: float) -> np.ndarray:
         problem, held = self.problem, self.folds[k]

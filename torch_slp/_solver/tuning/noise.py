@@ -23,11 +23,14 @@ class Noise(NamedTuple):
     variance: np.ndarray  # [C]: at the finest scale, and at a node weight of 1. It can be 0.
     colour: float  # how much more of it there is over a few edges; 1 for independent noise
     patchiness: float  # how unevenly that is spread; 1 for noise, and far more for texture
+    ties: float  # the share of the edges whose ends are equal
 
 
 def measure_noise(edges: Edges, values: np.ndarray, node_weight: np.ndarray) -> Noise:
     """`values` [N, C] has NaN where unobserved."""
-    fine, colour, patchiness = np.zeros(values.shape[1]), [], []
+    fine = np.zeros(values.shape[1])
+    colour, patchiness = [], []
+    ties = []
     scales: dict[bytes, np.ndarray] = {}
     for c, column in enumerate(values.T):
         seen = ~np.isnan(column) & (node_weight < np.inf)
@@ -41,9 +44,11 @@ def measure_noise(edges: Edges, values: np.ndarray, node_weight: np.ndarray) -> 
         signal = np.where(seen, column - column[seen][0], 0).astype(float) / unit
         finest, quiet, loud = filters.quartiles(signal) / scales[key]
         fine[c] = unit**2 * finest
+        lesser, greater = signal[ends[:, :: ends.shape[1] // _SAMPLE | 1]]
+        ties.append(np.mean(lesser == greater))
         colour.append(quiet / finest if finest else 1.0)
         patchiness.append(loud / quiet if quiet else 1.0)
-    return Noise(fine, *(float(np.median(found or [1.0])) for found in (colour, patchiness)))
+    return Noise(fine, *(float(np.median(found or [1.0])) for found in (colour, patchiness, ties)))
 
 
 class _Filters:
