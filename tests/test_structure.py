@@ -22,7 +22,7 @@ FLOORS = [
     ["_backends"],
     ["_solver"],
     ["_api"],
-    ["_layers", "_classify"],
+    ["_layers", "_classify", "_changes"],
     ["models", "transforms", "sklearn", "plot", "theory", "reference", "distributed"],
     ["_cli"],
 ]

@@ -9,11 +9,13 @@ _install_old_names()
 
 __version__ = "0.2.0"
 __all__ = [
+    "ChangePoints",
     "Classification",
     "Graph",
     "SLPConv",
     "SLPLayer",
     "Solution",
+    "change_points",
     "classify",
     "solve",
     "total_variation",
@@ -24,6 +26,8 @@ if _TYPE_CHECKING:
     from ._api.solution import Solution
     from ._api.solve import solve
     from ._api.variation import total_variation
+    from ._changes.change_points import change_points
+    from ._changes.result import ChangePoints
     from ._classify.classify import classify
     from ._classify.result import Classification
     from ._layers.conv import SLPConv
@@ -31,11 +35,13 @@ if _TYPE_CHECKING:
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
+    "ChangePoints": "._changes.result",
     "Classification": "._classify.result",
     "Graph": "._api.graph",
     "SLPConv": "._layers.conv",
     "SLPLayer": "._layers.layer",
     "Solution": "._api.solution",
+    "change_points": "._changes.change_points",
     "classify": "._classify.classify",
     "solve": "._api.solve",
     "total_variation": "._api.variation",

@@ -11,9 +11,11 @@ except ImportError as error:
     raise ImportError('torch_slp.plot needs Matplotlib: pip install ".[plot]"') from error
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 
 from ._api.solution import Solution
+from ._changes.result import ChangePoints
 from ._classify.result import Classification
 from ._graph.drawing import layout
 from ._inputs.arguments import Array, as_numpy, describe
@@ -34,7 +36,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def solution(
-    result: Solution | Classification,
+    result: Solution | Classification | ChangePoints,
     pos: Array = None,
     *,
     ax: Axes | None = None,
@@ -45,18 +47,22 @@ def solution(
     """Draw a result on its graph. Given nodes are ringed, cut edges dark, unreachable nodes grey.
 
     An edge is cut where the classes of its ends differ, or where a signal jumps by more than a
-    twentieth of its range.
+    twentieth of its range. Change points are drawn on their series, with its fit.
 
     Args:
-        result: What :func:`~torch_slp.solve` or :func:`~torch_slp.classify` returned.
+        result: What :func:`~torch_slp.solve`, :func:`~torch_slp.classify` or
+            :func:`~torch_slp.change_points` returned.
         pos: Coordinates of shape ``[N, 2]``. By default they are computed from the graph.
         ax: Where to draw; a new figure by default.
         class_names: The name of class ``c`` is ``class_names[c]``.
         channel: Which column of a signal to show.
         legend: Whether to add a legend and, for a signal, a colour bar.
     """
+    if isinstance(result, ChangePoints):
+        return _series(result, ax, channel, legend)
     if not isinstance(result, Solution | Classification):
-        raise TypeError(f"expected the result of solve or classify, got {describe(result)}")
+        expected = "the result of solve or classify, or of change_points"
+        raise TypeError(f"expected {expected}, got {describe(result)}")
     edges, size = as_numpy(result.graph.edge_index, "edge_index"), result.graph.num_nodes
     reachable, given = as_numpy(result.reachable, "reachable").ravel(), result._given
     if len(reachable) != size:
@@ -82,10 +88,7 @@ def solution(
             handles = [_dot(name, colour) for name, colour in zip(names, palette, strict=True)]
     else:
         assert isinstance(result, Solution)
-        signal = as_numpy(result.x, "x").reshape(size, -1)
-        if not 0 <= channel < signal.shape[1]:
-            raise ValueError(f"expected channel in [0, {signal.shape[1]}), got {channel}")
-        values = signal[:, channel].astype(np.float64)
+        values = _column(as_numpy(result.x, "x"), size, channel)
         scale = matplotlib.colors.Normalize(values.min(), values.max())
         mappable = matplotlib.cm.ScalarMappable(scale, "viridis")
         colours = mappable.to_rgba(values)
@@ -120,6 +123,35 @@ def solution(
         style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": columns}
         for text in ax.legend(handles=handles, frameon=False, **style).get_texts():
             text.set_parse_math(False)
+    return ax
+
+
+def _column(signal: np.ndarray, size: int, channel: int) -> np.ndarray:
+    signal = signal.reshape(size, -1)
+    if not 0 <= channel < signal.shape[1]:
+        raise ValueError(f"expected channel in [0, {signal.shape[1]}), got {channel}")
+    return signal[:, channel].astype(np.float64)
+
+
+def _series(result: ChangePoints, ax: Axes | None, channel: int, legend: bool) -> Axes:
+    time = result._time
+    if time.dtype.kind == "m":
+        time = time / np.timedelta64(1, "s")
+    order, size = np.argsort(time, kind="stable"), len(time)
+    given, fit = (_column(v, size, channel)[order] for v in (result._y, as_numpy(result.x, "x")))
+    starts = np.flatnonzero(np.diff(as_numpy(result.segments, "segments")[order])) + 1
+    time, ax = time[order], _axes(ax)
+    dots = float(np.clip(70 / np.sqrt(size), 1, 6))
+    ax.plot(time, given, ".", color="0.6", ms=dots, label="given", rasterized=size > 5000)
+    broken = np.insert(time, starts, time[starts]), np.insert(fit, starts, np.nan)
+    ax.plot(*broken, linewidth=2, label="fit")
+    if len(starts):
+        style: dict[str, Any] = {"color": "tab:red", "linewidth": min(20 / len(starts) + 0.2, 1)}
+        ax.vlines(time[starts], 0, 1, transform=ax.get_xaxis_transform(), label="change", **style)
+    if time.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    if legend:
+        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
     return ax
 
 

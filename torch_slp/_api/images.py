@@ -11,11 +11,11 @@ from .._problem.problem import Problem
 from .._runtime.messages import warn
 from .._solver.minimise import minimise
 from .._solver.options import Options
+from .._solver.tuning.noise import MEDIAN_DIFFERENCE
 
 _DENOISING = 2.0  # `lam`, in standard deviations of the noise
 _CONTRAST = 0.2  # of the denoised image's standard deviation
 _FLOOR = 1e-5  # No pixel is cut off altogether.
-_MEDIAN_DIFFERENCE = 0.954  # between two independent standard normal numbers
 
 
 def image_graph(image: Array, channel_axis: int | None, contrast: float | None) -> Prepared:
@@ -28,7 +28,7 @@ def image_graph(image: Array, channel_axis: int | None, contrast: float | None) 
     if not len(i) or unit == 0:
         return grid
     values = (values - values.min(axis=0)) / unit
-    noise = np.median(abs(values[i] - values[j])) / _MEDIAN_DIFFERENCE
+    noise = np.median(abs(values[i] - values[j])) / MEDIAN_DIFFERENCE
     if noise:
         problem = Problem(grid, np.ascontiguousarray(values), lam=float(_DENOISING * noise))
         values = np.ascontiguousarray(minimise(problem, Options(tol=1e-3)).x)

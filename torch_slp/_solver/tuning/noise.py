@@ -14,6 +14,7 @@ from ..._runtime.compile import kernel
 
 # Each step adds the neighbours' mean to a value, or subtracts it.
 _FINE, _COARSE = (-1.0, -1.0), (1.0,) * 6 + (-1.0,)
+MEDIAN_DIFFERENCE = 0.954  # between two independent standard normal numbers
 _AVERAGINGS = 2
 _SAMPLE = 20_000  # nodes
 _SILENT = 1e-28  # the energy of rounding, in a signal whose range is 1
