@@ -45,6 +45,19 @@ def tarred(text):
     return file.getvalue()
 
 
+def arrow(**columns):
+    file, table = io.BytesIO(), pa.table(columns)
+    with pa.ipc.new_file(file, table.schema) as writer:
+        writer.write(table)
+    return file.getvalue()
+
+
+def deflate64(text):
+    data = bytearray(zipped(**{"edges.csv": text}))
+    data[8] = data[data.index(b"PK\1\2") + 10] = 9
+    return bytes(data)
+
+
 def renamed(name):
     return nx.Graph((u, v, {name: w}) for u, v, w in GRAPH.edges(data="weight"))
 
@@ -71,6 +84,22 @@ GRAPHS = {
     + "a\tb\t0\t2.5\nb\tZoë\t7\t1.75\nZoë\td\t9\t1.5\n",
     "counts above weights": "4 3\n" + BODY.replace(",", " "),
     "GML": saved(nx.write_gml, GRAPH),
+    "GML with exponents": saved(nx.write_gml, GRAPH).replace(b"1.75", b"175e-02"),
+    "GEXF with mixed directions": saved(nx.write_gexf, GRAPH).replace(
+        b"<edge ", b'<edge type="directed" ', 1
+    ),
+    "Pajek's matrix": "*Vertices 4\n1 a\n2 b\n3 Zoë\n4 d\n*Matrix\n"
+    + "0 2.5 0 0\n2.5 0 1.75 0\n0 1.75 0 1.5\n0 0 1.5 0.0\n",
+    "zstd from pzstd": b"\x50\x2a\x4d\x18\4\0\0\0size"
+    + pa.compress(EDGES.encode(), "zstd", asbytes=True),
+    "Arrow from Polars": arrow(
+        source=pa.array(list(FRAME.source), pa.string_view()),
+        target=pa.array(list(FRAME.target)).dictionary_encode(),
+        weight=FRAME.weight.to_numpy(),
+        key=pa.array([b"\xff" * 16] * 3, pa.binary(16)),
+        blob=pa.array([b"\xfe"] * 3, pa.binary_view()),
+    ),
+    "pandas without names": FRAME.set_axis(range(3), axis=1).to_csv(),
     "GML with value": saved(nx.write_gml, renamed("value")),
     "GEXF": saved(nx.write_gexf, GRAPH),
     "Pajek": saved(nx.write_pajek, GRAPH),
@@ -128,6 +157,11 @@ def test_labels(run, form):
         (PATH, "1,NA\n4,EU\n", "", "NA NA EU EU", "'NA' is a class"),
         (PATH, ",degree,label\n1,2,red\n4,3,blue\n", "", "red red blue blue", "not 'degree'"),
         (PATH, "1.0,a\n4.0,b\n", "", "a a b b", "'1.0' are taken for the graph's '1'"),
+        (PATH, "1.0000,a\n4.0000,b\n", "", "a a b b", "'1.0000' are taken for the graph's '1'"),
+        ("1.00 2.00\n", "1,a\n2,b\n", "", "a b", "'1' are taken for the graph's '1.00'"),
+        (PATH, "7\n\n\n8\n", "--first-node 1", "7 7 8 8", "4 nodes"),
+        ("0,1\n1,2\n", "label\nx\ny\ny\n", "--first-node 0", "x y y", "3 nodes"),
+        (",0,1,2\n0,11,12,9.0\n1,12,13,8.0\n", "11,a\n13,b\n", "", "a a b", "cut 8,"),
         ("1,2.0\n2,3.0\n", "1,a\n2,b\n", "", "a b a b", "'2.0' and '2' are different"),
         (PATH, "1,1\n4,1.0\n", "", "1 1 1.0 1.0", "'1.0' and '1' are different classes"),
         (",0,1\n0,1,2\n1,2,3\n", "1,a\n", "", "a a a", "3 nodes, 2 edges"),
@@ -173,6 +207,12 @@ def test_what_could_be_misread(run, edges, labels, flags, expected, message):
 @pytest.mark.parametrize(
     ("edges", "labels", "message"),
     [
+        (PATH, "0\n1\n1\n", "--first-node 0"),
+        (PATH, "1\t2\t3\n3\t4\n", "one community a line"),
+        ("0 2 map POLY_ID\n1 1\n2\n2 1\n1\n", LABELS, "GeoDa"),
+        ("0 2 map POLY_ID\n1 2 0.5\n2 1 0.5\n", LABELS, "GeoDa"),
+        ("*Vertices 2\n*Matrix\n0 1 1\n", LABELS, "2 × 2 numbers"),
+        (deflate64(EDGES), LABELS, "Deflate64"),
         ("source,target,score\na,b,1\nb,d,NA\n", LABELS, "--weight 3"),
         ("source,target,score\na,d,90%\n", LABELS, "--weight 3"),
         ("a,d,1500000000\n", LABELS, "times and not weights"),

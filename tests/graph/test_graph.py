@@ -182,3 +182,14 @@ def test_sorted_lists_with_and_without_all_mirrors():
         ours, shuffled = Graph(ends, weight, 6), Graph(ends[:, order], weight[order], 6)
         assert torch.equal(ours.edge_index, shuffled.edge_index)
         assert torch.equal(ours.edge_weight, shuffled.edge_weight)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "advice"),
+    [("igraph", "Graph", "get_adjacency_sparse"), ("libpysal.weights.weights", "W", r"\.sparse")],
+)
+def test_other_libraries_graphs_are_told_how_to_convert(module, name, advice):
+    foreign = type(name, (), {"__module__": module})()
+    for call in (Graph, lambda graph: solve([0.0, 1.0], graph)):
+        with pytest.raises(TypeError, match=advice):
+            call(foreign)

@@ -121,6 +121,12 @@ def _choose_columns(table: Table, args: argparse.Namespace) -> tuple[int, int, i
             "expected two nodes in each row, got one cell. If this is a title, give the header's "
             "line with --edges-header; otherwise see --delimiter."
         )
+    if (
+        table.row_names
+        and [table.name(i) for i in columns] == ["0", "1", "2"]
+        and not (args.source or args.target or args.weight)
+    ):
+        return 1, 2, 3  # pandas has numbered the rows and the columns.
     source = table.find("--source", args.source, SOURCES)
     target = table.find("--target", args.target, TARGETS)
     weight = None if args.weight == "none" else table.find("--weight", args.weight, WEIGHTS)

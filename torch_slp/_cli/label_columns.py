@@ -3,6 +3,7 @@
 import argparse
 import re
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -10,7 +11,7 @@ from . import numbers
 from .headers import LABELS, NODES, Row, header_rule, simplify
 from .messages import InputError, quote, say
 from .named import strings
-from .sheets import read_file
+from .sheets import Text, read_file
 from .table import Table
 
 _MANY = 20  # So many classes with one node each are rather captions.
@@ -23,7 +24,10 @@ def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
         return not any(pc.index(names, cell).as_py() >= 0 for cell in row.cells if cell)
 
     text = read_file(args.labels, args.encoding, args.labels_sheet, "--labels-sheet")
+    if args.first_node is not None:
+        text = _with_nodes(text, args)
     table = Table(args.labels, text, args, "labels", is_header)
+    _refuse_communities(table, args, names)
     if (
         not table.row_names
         and all(row.width < 2 for row in table.sample)
@@ -31,7 +35,8 @@ def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
     ):
         raise table.error(
             "expected a node and its label in each row, got one cell, so there is no node "
-            "column. Put each node's name before its label, or see --delimiter."
+            "column. Say --first-node 0 if the rows are the nodes 0, 1, 2 and so on. Else put each "
+            "node's name before its label, or see --delimiter."
         )
     if table.decided:
         return table
@@ -53,6 +58,41 @@ def open_table(args: argparse.Namespace, names: pa.Array) -> Table:
             table.path, top.line, f"this could be a header or a node in no edge. {cause}"
         )
     return table
+
+
+def _with_nodes(text: Text, args: argparse.Namespace) -> Text:
+    """One label a line, as a table with the nodes' numbers. A blank line is a node without one."""
+    lines = text.data.rstrip(b"\n").split(b"\n")
+    given = "1" if text.has_header else args.labels_header
+    if given is None and simplify(lines[0].decode()) in LABELS:
+        given = "1"
+    top = int(given) if given and given.isdecimal() else 0
+    cells = [line.strip() for line in lines[top:]]
+    sample = [cell.decode().strip('"') for cell in cells[:200]]
+    words = [not re.fullmatch(f"{numbers.ANY}|{numbers.GAP}", cell) for cell in sample]
+    if given is None and len(words) > 2 and words[0] and not any(words[1:]):
+        cause = "this could be a header. Say --labels-header 1 or --labels-header none."
+        raise InputError(args.labels, 1, cause)
+    for line, cell in enumerate(cells, top + 1):
+        if cell[:1] != b'"' and re.search(rb"[,;\t]", cell):
+            cause = f"expected one label a row under --first-node, got {quote(cell.decode())}"
+            raise InputError(args.labels, line, cause)
+    args.labels_header = str(top or "none")
+    rows = [b"%d,%s" % pair for pair in enumerate(cells, args.first_node)]
+    above = [b""] * (top - 1) + [b"node,label"] * bool(top)
+    return Text(b"\n".join([*above, *rows, b""]), rewritten=True)
+
+
+def _refuse_communities(table: Table, args: argparse.Namespace, names: pa.Array) -> None:
+    widths = {row.width for row in table.sample}
+    if table.header or args.node or args.label or len(widths) < 2 or max(widths) < 3:
+        return
+    cells = strings([cell for row in table.sample for cell in row.cells[: row.width]])
+    if np.mean(pc.is_in(cells, names).to_numpy(zero_copy_only=False)) > 0.9:
+        raise table.error(
+            "this seems to list one community a line, as SNAP does, which is not supported. "
+            "Write a node and its label in each row."
+        )
 
 
 def choose_columns(

@@ -29,6 +29,8 @@ _FLAGS = {
     "penalty": "--penalty",
     "max_iter": "--max-iter",
     "method": "--method",
+    "num_changes": "--num-changes",
+    "sensitivity": "--sensitivity",
     "proportions": "--proportion",
     "tol": "--tol",
 }
@@ -44,6 +46,48 @@ def strength(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
+def destination(text: str) -> Path | None:
+    return None if text == "-" else Path(text)
+
+
+def _add_outputs(command: _Parser) -> None:
+    add = command.add_argument
+    add("-o", "--output", type=destination, metavar="OUT", help="CSV (default: standard output)")
+    add("--plot", type=Path, metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+    add("--raw-text", action="store_true", help="put no ' before text that looks like a formula")
+
+
+def _reading_group(command: _Parser) -> argparse._ArgumentGroup:
+    group = command.add_argument_group("reading files (COLUMN is a name or a number from 1)")
+    add = group.add_argument
+    add("--delimiter", metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
+    add("--decimal", choices=("point", "comma"), help="the decimal mark (default: detected)")
+    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: cp1252)")
+    add("--comments", metavar="CHARS", help="what starts a comment line, or 'none' (default: #%%)")
+    return group
+
+
+def _add_changes(commands: "argparse._SubParsersAction[_Parser]") -> None:
+    purpose = "find where a series changes its level or its trend"
+    command = commands.add_parser("changes", help=purpose, description=purpose)
+    command.add_argument(
+        "file", type=Path, metavar="FILE", help="a table with a row for each point"
+    )
+    _add_outputs(command)
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--num-changes", type=int, metavar="N", help="give exactly so many")
+    add("--sensitivity", type=float, default=1.0, help="above 1 for more changes (default: 1)")
+
+    add = _reading_group(command).add_argument
+    add("--column", action="append", default=[], help="the values; may be repeated, or 'all'")
+    add("--time", metavar="COLUMN", help="the times, or 'none' for the order of the rows")
+    for part, example in (("day", "31/01/2024"), ("month", "01/31/2024")):
+        add(f"--{part}-first", dest="first", action="store_const", const=part, help=f"as {example}")
+    add("--header", metavar="LINE", help="the header's line, or 'none'")
+    add("--sheet", metavar="NAME", help="the sheet, if there are several")
+    add("--missing", metavar="TEXT", action="append", default=[], help="a value that means none")
+
+
 def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose: str) -> _Parser:
     command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG)
     add = command.add_argument
@@ -54,21 +98,16 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose
         help="a table, Matrix Market, GraphML, GML, GEXF or Pajek",
     )
     add("labels", type=Path, metavar="LABELS", help="a table: a node and its label in each row")
-    add("-o", "--output", type=Path, metavar="OUT", help="CSV to write (default: standard output)")
-    add("--plot", type=Path, metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+    _add_outputs(command)
     add("--backend", choices=("auto", "fused", "torch"), default="auto")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
-    add(
-        "--raw-text", action="store_true", help="do not put ' before text that looks like a formula"
-    )
 
-    add = command.add_argument_group(
-        "reading files (COLUMN is a name or a number from 1)"
-    ).add_argument
+    add = _reading_group(command).add_argument
     add("--source", metavar="COLUMN", help="one end of each edge")
     add("--target", metavar="COLUMN", help="the other end")
     add("--weight", metavar="COLUMN", help="the edge weights, or 'none'")
     add("--node", metavar="COLUMN", help="the node in LABELS")
+    add("--first-node", type=int, metavar="N", help="LABELS has one label a row, for N, N + 1, …")
     add("--label", metavar="COLUMN", help="the label in LABELS")
     for file in ("edges", "labels"):
         add(
@@ -82,10 +121,6 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose
         action=argparse.BooleanOptionalAction,
         help="name the two sides left:NAME and right:NAME",
     )
-    add("--delimiter", metavar="CHAR", help="a character, 'tab' or 'space' (default: detected)")
-    add("--decimal", choices=("point", "comma"), help="the decimal mark (default: detected)")
-    add("--encoding", metavar="NAME", help="of files that are not Unicode (default: cp1252)")
-    add("--comments", metavar="CHARS", help="what starts a comment line, or 'none' (default: #%%)")
     add("--missing", metavar="TEXT", action="append", default=[], help="a label that means none")
     add(
         "--keep-label", metavar="TEXT", action="append", default=[], help="a class such as NA or -1"
@@ -96,7 +131,7 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose
 def _parser() -> _Parser:
     parser = _Parser(
         prog="torch-slp",
-        description="Spread labels over a graph by total variation.",
+        description="Spread labels over a graph by total variation, or find a series' changes.",
         epilog=_EPILOG,
     )
     parser.add_argument("--version", action="version", version=f"torch-slp {__version__}")
@@ -137,6 +172,7 @@ def _parser() -> _Parser:
         help="the share of a class among all nodes; give one for each class",
     )
     command.set_defaults(classes=True, segments=False)
+    _add_changes(commands)
     return parser
 
 
@@ -187,7 +223,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             return BAD_USAGE
     _spare_address_space()
     try:
-        from .run import run
+        if args.command == "changes":
+            from .changes import run
+        else:
+            from .run import run
 
         with warnings.catch_warnings(), _WithoutPandas():
             warnings.simplefilter("always", UserWarning)

@@ -65,6 +65,10 @@ def _gexf(nx: Any, path: Path, text: str) -> Any:
         raise InputError(path, None, "expected GEXF without entity declarations")
     text = re.sub(r"<\?xml[^>]*>", "", text, count=1)  # It is UTF-8 by now, whatever this says.
     text = re.sub(r'xmlns="[^"]*gexf[^"]*"', 'xmlns="http://www.gexf.net/1.2draft"', text, count=1)
+    # NetworkX refuses mixed directions. Read as arcs, each edge keeps its ends and its weight.
+    if len({*re.findall(r"""type=["'](directed|undirected|mutual|mixed)["']""", text)}) > 1:
+        text = re.sub(r"""\s(defaultedge)?type=["']((un)?directed|mutual|mixed)["']""", "", text)
+        text = re.sub(r"<graph\b", '<graph defaultedgetype="directed"', text, count=1)
     return nx.read_gexf(io.BytesIO(text.strip().encode()))
 
 
@@ -73,6 +77,12 @@ def _gml(nx: Any, path: Path, text: str) -> Any:
     if not re.search(r"\bmultigraph\s+1", text):
         text = re.sub(r"\bmultigraph\s+0", "", text)
         text = re.sub(r"\bgraph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+    # NetworkX wants a point in each real, and would read 5e-05 as 5 and an attribute "e".
+    text = re.sub(
+        r'"[^"]*"|#[^\n]*|(?<=\s)([+-]?\d+)([eE][+-]?\d+)\b',
+        lambda found: f"{found[1]}.0{found[2]}" if found[1] else found[0],
+        text,
+    )
     return nx.parse_gml(text.encode("ascii", "xmlcharrefreplace").decode(), label=None)
 
 
@@ -106,15 +116,22 @@ def _pajek(nx: Any, path: Path, text: str) -> Any:
             path, None, f"expected at most {_MAX_UNLISTED:,} unlisted nodes, got {count:,}"
         )
     lines = [f"*vertices {count}", *(listed.get(i, f"{i} {i}") for i in range(1, count + 1))]
-    pairs = ["*arcs", *sections["*arcs"], *sections["*edges"]]
-    if sections["*matrix"] and len(pairs) > 1:
+    pairs = [*sections["*arcs"], *sections["*edges"]]
+    if sections["*matrix"] and pairs:
         raise InputError(path, None, "expected Pajek's *Matrix or a list of edges, got both")
-    graph = nx.parse_pajek(
-        lines + (["*matrix", *sections["*matrix"]] if sections["*matrix"] else pairs)
-    )
+    if sections["*matrix"]:
+        pairs = _matrix_as_arcs(path, " ".join(sections["*matrix"]).split(), count)
+    graph = nx.parse_pajek([*lines, "*arcs", *pairs])
     if len(graph) != count:
         raise InputError(path, None, f"expected {count:,} different names, got {len(graph):,}")
     return graph
+
+
+def _matrix_as_arcs(path: Path, cells: list[str], count: int) -> list[str]:
+    if len(cells) != count**2:
+        cause = f"expected {count:,} × {count:,} numbers in Pajek's *Matrix, got {len(cells):,}"
+        raise InputError(path, None, cause)
+    return [f"{k // count + 1} {k % count + 1} {w}" for k, w in enumerate(cells) if float(w)]
 
 
 def _edge_list(nx: Any, path: Path, text: str) -> Any:

@@ -15,6 +15,9 @@ ANY = r"[+\-−]?([0-9]+([.,' ’\xa0 ][0-9]+)*[.,]?|[.,][0-9]+)([eE][+\-−]?[0
 
 # Among numbers, these mean "no value".
 NOT_AVAILABLE = r"(?i:na|n/a|#n/a|<na>|nan|null|none|\\n|-|\?)"
+GAP = rf"|{NOT_AVAILABLE}|\.\.?|[–—:]"  # in a series, also as offices of statistics write it
+
+_WAYS_OUT = {"weight": "--weight none", "time": "--time none", "value": "--missing TEXT"}
 
 # Turns a row and a cause into the error to raise.
 Blame = Callable[[int, str], Exception]
@@ -55,7 +58,9 @@ def parse(
         text = cells[row].as_py()
         hint = f" with a decimal {decimal} (see --decimal)" if is_number(text) else ""
         cause = f"expected a finite number{hint} as the {what}, got {quote(text)}"
-        raise blame(row, f"{cause}. Mend it, or say --weight none." if what == "weight" else cause)
+        raise blame(
+            row, f"{cause}. Mend it, or say {_WAYS_OUT[what]}." if what in _WAYS_OUT else cause
+        )
     return values
 
 

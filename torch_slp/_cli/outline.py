@@ -27,7 +27,8 @@ class Outline:
         self.path = path
         self.data = text.data
         self.decimal = args.decimal
-        self.flag, given = f"--{file}-header", getattr(args, f"{file}_header")
+        name = f"{file}_header".lstrip("_")
+        self.flag, given = "--" + name.replace("_", "-"), getattr(args, name)
         given = "1" if text.has_header else given
         comments = args.comments or ("none" if text.rewritten else None)
         self.marks_given = comments is not None

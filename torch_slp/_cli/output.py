@@ -1,5 +1,6 @@
 """Writing results: whole or not at all, and never over an input."""
 
+import argparse
 import csv
 import io
 import os
@@ -9,13 +10,23 @@ import shutil
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from .messages import InputError
 from .numbers import PLAIN
 
+MAX_DRAWN = 10**6
+_PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
-def check_destinations(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+
+def check_flags(args: argparse.Namespace, inputs: Sequence[Path]) -> None:
     """Fail now, and not after the solve."""
+    _check_destinations([path for path in (args.output, args.plot) if path], inputs)
+    if args.plot and args.plot.suffix.lower() not in _PLOT_FORMATS:
+        raise InputError(args.plot, None, f"expected a name ending in {', '.join(_PLOT_FORMATS)}")
+
+
+def _check_destinations(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
     for at, path in enumerate(outputs):
         for other in (*inputs, *outputs[:at]):
             both = path.exists() and other.exists()
@@ -44,6 +55,12 @@ def to_csv(columns: dict[str, Iterable[object]]) -> bytes:
     writer.writerow(columns)
     writer.writerows(zip(*columns.values(), strict=True))
     return text.getvalue().encode()
+
+
+def as_picture(figure: Any, path: Path) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=130)
+    return picture.getvalue()
 
 
 def write(path: Path | None, content: bytes) -> None:

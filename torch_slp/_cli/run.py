@@ -1,7 +1,6 @@
-"""One run of the command: read, call the library, write."""
+"""One run of `torch-slp solve` or `classify`: read, call the library, write."""
 
 import argparse
-import io
 import time
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,21 +16,15 @@ from .edges import read_edges
 from .labels import NamedLabels, read_labels
 from .messages import InputError, quote, say
 
-MAX_PLOT_EDGES = 10**6
-_PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-
 
 def run(args: argparse.Namespace) -> bool:
     """Returns whether the result has the accuracy that was asked for."""
-    if args.output == Path("-"):
-        args.output = None
-    output.check_destinations([p for p in (args.output, args.plot) if p], [args.edges, args.labels])
-    if args.plot and args.plot.suffix.lower() not in _PLOT_FORMATS:
-        raise InputError(args.plot, None, f"expected a name ending in {', '.join(_PLOT_FORMATS)}")
+    output.check_flags(args, [args.edges, args.labels])
     edges = read_edges(args)
     labels = read_labels(args, edges)
-    if args.plot and max(edges.ends.shape[1], len(labels.y)) > MAX_PLOT_EDGES:
-        raise InputError(args.plot, None, f"--plot draws at most {MAX_PLOT_EDGES:,} nodes or edges")
+    if args.plot and max(edges.ends.shape[1], len(labels.y)) > output.MAX_DRAWN:
+        cause = f"--plot draws at most {output.MAX_DRAWN:,} nodes or edges"
+        raise InputError(args.plot, None, cause)
     options = {"backend": args.backend, "progress": args.progress}
     if args.command == "solve":
         options |= {n: getattr(args, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
@@ -49,7 +42,7 @@ def run(args: argparse.Namespace) -> bool:
         raise InputError(args.labels, None, error.cause) from None
     elapsed = time.perf_counter() - start
 
-    picture = _draw(result, labels, args.plot.suffix[1:].lower()) if args.plot else None
+    picture = _draw(result, labels, args.plot) if args.plot else None
     output.write(args.output, output.to_csv(_columns(result, labels, args)))
     if picture is not None:
         output.write(args.plot, picture)
@@ -101,7 +94,7 @@ def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict
     return columns | ({"segment": result.segments.tolist()} if args.segments else {})
 
 
-def _draw(result: Any, labels: NamedLabels, image_format: str) -> bytes:
+def _draw(result: Any, labels: NamedLabels, path: Path) -> bytes:
     from matplotlib.figure import Figure
 
     from .. import plot
@@ -112,6 +105,4 @@ def _draw(result: Any, labels: NamedLabels, image_format: str) -> bytes:
     plot.solution(result, ax=axes[0], class_names=labels.classes)
     if certified:
         plot.convergence(result, ax=axes[1])
-    picture = io.BytesIO()
-    figure.savefig(picture, format=image_format, dpi=130)
-    return picture.getvalue()
+    return output.as_picture(figure, path)

@@ -56,16 +56,31 @@ def _columnar(path: Path, data: bytes) -> bytes:
                 columns.insert(0, (index["name"] or "", pa.array(rows)))
         elif index == "__index_level_0__":
             columns.insert(0, ("", columns.pop(table.column_names.index(index))[1]))
-    arrays = [
-        pa.nulls(len(c), pa.string()) if pa.types.is_nested(c.type) else c for _, c in columns
-    ]
-    for at, array in enumerate(arrays):  # Large whole floats would come out as 1e+10.
-        if pa.types.is_floating(array.type):
-            with suppress(pa.ArrowInvalid):
-                arrays[at] = array.cast(pa.int64())
+    arrays = [_writable(column) for _, column in columns]
     text = pa.BufferOutputStream()
     pyarrow.csv.write_csv(pa.table(arrays, [name for name, _ in columns]), text)
     return text.getvalue().to_pybytes()
+
+
+def _writable(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """As a type that the CSV writer takes. A column that has no such form is left empty."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        parts = [_writable(part.dictionary).take(part.indices) for part in column.chunks]
+        return pa.chunked_array(parts, None if parts else pa.string())
+    if pa.types.is_floating(kind):  # Large whole floats would come out as 1e+10.
+        with suppress(pa.ArrowInvalid):
+            return column.cast(pa.int64())
+    if pa.types.is_primitive(kind) and not pa.types.is_interval(kind):
+        return column
+    if not isinstance(kind, pa.BaseExtensionType):
+        with suppress(pa.ArrowException):
+            return column.cast(pa.large_string())
+    if kind == pa.string_view():  # which older versions of Arrow cannot cast
+        return pa.array(column.to_pylist(), pa.large_string())
+    if getattr(kind, "extension_name", "") == "arrow.uuid":
+        return pa.array([cell and str(cell) for cell in column.to_pylist()], pa.large_string())
+    return pa.nulls(len(column), pa.string())
 
 
 def _spreadsheet(path: Path, data: bytes, sheet: str | None, flag: str) -> bytes:

@@ -20,12 +20,12 @@ def match_names(
     if not pc.all(pc.string_is_ascii(unknown), min_count=0).as_py():
         # An ë can be saved as one character or as two.
         nodes = _respell(nodes, names, *(pc.utf8_normalize(n, "NFD") for n in (nodes, names)))
-    floats = names.filter(pc.ends_with(names, ".0"))
+    floats = _with_point_zero(names)
     twins = floats.filter(pc.is_in(_whole(floats), names)) if len(floats) else floats
-    if len(twins := twins.filter(pc.match_substring_regex(twins, _POINT_ZERO))):
-        name = twins[0].as_py()
-        say("warning", f"{quote(name)} and {quote(name[:-2])} are different nodes in the graph")
-    elif len(unknown) and (len(floats) or pc.any(pc.ends_with(unknown, ".0")).as_py()):
+    if len(twins):
+        name, whole = (quote(n[0].as_py()) for n in (twins, _whole(twins)))
+        say("warning", f"{name} and {whole} are different nodes in the graph")
+    elif len(unknown) and (len(floats) or len(_with_point_zero(unknown))):
         # One missing value makes pandas write all the others as floats.
         before, nodes = nodes, _respell(nodes, names, _whole(nodes), _whole(names))
         if (at := pc.index(pc.not_equal(before, nodes), True).as_py()) >= 0:
@@ -48,6 +48,11 @@ def _best_names(path: Path, nodes: pa.ChunkedArray, graph: NamedGraph) -> pa.Arr
             say("note", f"{path}: the graph's nodes are named by their {attribute!r}")
             return strings(values)
     return graph.names
+
+
+def _with_point_zero(names: pa.Array) -> pa.Array:
+    names = names.filter(pc.ends_with(names, "0"))  # which is far quicker than the pattern
+    return names.filter(pc.match_substring_regex(names, _POINT_ZERO))
 
 
 def _whole(names: pa.Array) -> pa.Array:

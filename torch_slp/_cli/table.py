@@ -4,6 +4,7 @@ Arrow parses a regular body quickly. The standard library's reader takes whateve
 and finds the line of a faulty row.
 """
 
+import functools
 import itertools
 import re
 from collections.abc import Collection, Sequence
@@ -39,17 +40,17 @@ class Table(Outline):
         name = self.header.cells[column] if self.header else ""
         return quote(name) if name else f"column {column + 1}"
 
-    def describe(self, **roles: int | None) -> str:
+    def describe(self, **roles: int | list[int] | None) -> str:
         """Which columns were used, and which were not."""
-        words = ", ".join(f"{r} {'none' if c is None else self.title(c)}" for r, c in roles.items())
-        unused = [
-            self.title(i) for i in [0] * self.row_names + self.columns if i not in roles.values()
-        ]
-        return words + (
-            f" (not used: {', '.join(unused[:8])}{', …' if len(unused) > 8 else ''})"
-            if unused
-            else ""
-        )
+
+        def listed(columns: list[int]) -> str:
+            titles = [self.title(i) for i in columns[:8]] + ["…"] * (len(columns) > 8)
+            return ", ".join(titles) or "none"
+
+        used = {role: [c] if isinstance(c, int) else c or [] for role, c in roles.items()}
+        words = ", ".join(f"{role} {listed(columns)}" for role, columns in used.items())
+        unused = sorted({*[0] * self.row_names, *self.columns}.difference(*used.values()))
+        return words + (f" (not used: {listed(unused)})" if unused else "")
 
     def sampled(self, column: int) -> list[str]:
         return [row.cells[column] for row in self.sample if any(row.cells[column : column + 1])]
@@ -83,8 +84,8 @@ class Table(Outline):
         result = self._read_regular(columns) or self._read_irregular(columns)
         if self.header and not any(numbers.is_number(self.header.cells[i]) for i in columns[:2]):
             same = [pc.equal(c, self.header.cells[i]) for i, c in zip(columns, result, strict=True)]
-            repeat = pc.index(pc.and_(same[0], same[1]), True).as_py()
-            if repeat >= 0:
+            repeat = pc.index(functools.reduce(pc.and_, same[:2]), True).as_py()
+            if repeat >= 0 and any(self.header.cells[i] for i in columns[:2]):
                 raise self.blame(repeat, "expected data, got the header again")
         return result
 

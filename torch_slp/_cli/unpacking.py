@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
@@ -26,6 +27,8 @@ _STREAMS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 _DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+_SKIPPABLE = rb"[\x50-\x5f]\x2a\x4d\x18"  # frames of zstd that hold no content, as pzstd writes
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 ZIP = b"PK\x03\x04"
 
 
@@ -68,6 +71,10 @@ def _drain(path: Path, stream: Any, most: int, kept: int) -> bytes | None:
 
 
 def _opener(path: Path, data: bytes, most: int) -> Callable[[], Any] | None:
+    start = 0
+    while re.fullmatch(_SKIPPABLE, data[start : start + 4]):
+        start += 8 + int.from_bytes(data[start + 4 : start + 8], "little")
+    data = data[start:]
     for magic, unpack in _STREAMS.items():
         if data.startswith(magic):
             return lambda unpack=unpack: unpack(io.BytesIO(data))  # type: ignore[misc]
@@ -80,6 +87,9 @@ def _opener(path: Path, data: bytes, most: int) -> Callable[[], Any] | None:
         require_size(path, sum(member.file_size for member in archive.infolist()), most)
         if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # no spreadsheet
             name = _only(path, [n for n in archive.namelist() if not n.endswith("/")])
+            if archive.getinfo(name).compress_type not in _ZIP_METHODS:
+                cause = "it is packed with Deflate64 or another method that Python cannot read"
+                raise InputError(path, None, f"{cause}. Unpack it first.")
             return lambda: archive.open(name)
     return None
 

@@ -18,6 +18,12 @@ class WrongSize(ValueError):
     """The graph has more nodes, or fewer, than a signal has rows."""
 
 
+_CONVERSIONS = {
+    "igraph": '`.get_adjacency_sparse()`, with `attribute="weight"` if it has weights',
+    "libpysal": "`.sparse`",
+}
+
+
 class Listing(NamedTuple):
     """Edges as the user listed them, with repeats, loops and both directions."""
 
@@ -84,6 +90,12 @@ def is_index(ends: Any) -> bool:
 
 
 def _read_ends(edge_index: Any) -> np.ndarray:
+    package = type(edge_index).__module__.partition(".")[0]
+    if package in _CONVERSIONS:
+        raise TypeError(
+            f"expected edge_index as an array or a sparse matrix, got {package}'s "
+            f"{type(edge_index).__name__}. Pass its {_CONVERSIONS[package]}."
+        )
     ends = as_numpy(edge_index, "edge_index")
     if ends.size == 0 and ends.shape in ((0,), (2, 0)):
         return np.empty((2, 0), np.int64)

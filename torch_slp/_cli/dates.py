@@ -1,0 +1,147 @@
+"""Dates and times of day as people write them."""
+
+import datetime
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .messages import quote
+from .numbers import Blame
+
+_MONTHS = (
+    "january januar janvier enero", "february februar février febrero", "march märz mars marzo mrz",
+    "april avril abril", "may mai mayo", "june juni juin junio", "july juli juillet julio",
+    "august août agosto", "september septembre septiembre", "october oktober octobre octubre",
+    "november novembre noviembre", "december dezember décembre diciembre",
+)  # fmt: skip
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+_CLOCK = (
+    r"(?P<hour>[01]?\d|2[0-4]):(?P<minute>[0-5]\d)(?::(?P<second>[0-6]\d(?:[.,]\d+)?))?"
+    r" *(?P<half>[ap]m)? *(?:z|utc|gmt)? *(?:(?P<sign>[+-])(?P<east>\d\d):?(?P<more>\d\d)?)?"
+)
+_MOMENT = rf"(?is)^{_WEEKDAY}(?P<date>.*?)(?:(?:^|[ t,_]+){_CLOCK})?$"
+COMPACT = r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?"
+
+# Each letter is one part: Y or y the year, m the month, b the month by name, and d the day.
+_ORDERS = {
+    None: ("Ymd", "Ybd", "dbY", "bdY", "dby", "bdy", "Ym", "mY", "Yb", "bY", "by"),
+    "day": ("dmY", "dmy"),
+    "month": ("mdY", "mdy"),
+}
+_DIGITS = {"Y": r"\d{4}", "y": r"\d\d", "m": r"\d\d?", "d": r"\d\d?", "b": r"[^\W\d]{3,9}"}
+_PIVOT = 69  # Years of two digits from here on lie in the 1900s, as in POSIX.
+
+
+def is_moment(text: str) -> bool:
+    """Whether it is a date, a time of day or both, and no plain number."""
+    parts = re.fullmatch(_MOMENT, text)
+    assert parts is not None
+    if not parts["date"]:
+        return bool(parts["hour"])
+    plain = re.fullmatch(r"\d*[., ]?\d*", text)
+    return not plain and bool(_readings(parts["date"], first=None))
+
+
+def parse(cells: pa.ChunkedArray, first: str | None, blame: Blame) -> np.ndarray:
+    """`cells` as datetime64 in UTC, or as timedelta64 if none has a date.
+
+    `first` is "day" or "month", if the user has said which comes first.
+    """
+    try:
+        return np.asarray(pc.cast(cells, pa.timestamp("us")))
+    except pa.ArrowInvalid:
+        parts = pc.extract_regex(cells, _MOMENT).combine_chunks()
+    dates = parts.field("date").dictionary_encode()
+    texts, which = dates.dictionary.to_pylist(), np.asarray(dates.indices)
+    if texts == [""] and pc.index(cells, "").as_py() < 0:
+        return _time_of_day(parts)
+
+    def blame_first_use(at: int, cause: str) -> Exception:
+        return blame(int((which == at).argmax()), cause)
+
+    return _days(texts, first, blame_first_use)[which] + _time_of_day(parts)
+
+
+def _time_of_day(parts: pa.StructArray) -> np.ndarray:
+    def number(name: str) -> np.ndarray:
+        digits = pc.replace_substring(pc.utf8_lpad(parts.field(name), 1, "0"), ",", ".")
+        return np.asarray(pc.cast(digits, pa.float64()))
+
+    def has(name: str, text: str) -> np.ndarray:
+        return np.asarray(pc.starts_with(parts.field(name), text, ignore_case=True))
+
+    hour, afternoon = number("hour"), has("half", "p")
+    hour = np.where(afternoon | has("half", "a"), hour % 12 + 12 * afternoon, hour)
+    zone = np.where(has("sign", "-"), -1, 1) * (60 * number("east") + number("more"))
+    seconds = 60 * (60 * hour + number("minute") - zone) + number("second")
+    return np.rint(1e6 * seconds).astype("timedelta64[us]")
+
+
+def _days(texts: list[str], first: str | None, blame: Callable[..., Exception]) -> np.ndarray:
+    """One reading must fit all of `texts`: day first or month first."""
+    ways: dict[str, list[datetime.date]] = {"day": [], "month": []}
+    for at, text in enumerate(texts):
+        found = _readings(text, first)
+        ways = {way: days for way, days in ways.items() if way in found}
+        if not ways:
+            expected = f"a date like {quote(texts[0])}" if at else "a date"
+            raise blame(at, f"expected {expected}, got {quote(text)}. Mend it, or say --time none.")
+        for way, so_far in ways.items():
+            so_far.append(found[way])
+    days, *others = (np.array(days, "datetime64[D]") for days in ways.values())
+    if others and (differ := days != others[0]).any():
+        at = int(differ.argmax())
+        cause = f"{quote(texts[at])} could be {days[at]} or {others[0][at]}."
+        raise blame(at, f"{cause} Say --day-first or --month-first.")
+    years = days.astype("datetime64[Y]").astype(int) + 1970
+    wraps = {1900 + _PIVOT, 1999 + _PIVOT} <= set(years.tolist())
+    if wraps and not re.search(r"\d{4}", texts[0]):
+        raise blame(0, f"the century of {quote(texts[0])} is unclear. Say --time none.")
+    return days
+
+
+def _readings(text: str, first: str | None) -> dict[str, datetime.date]:
+    """The date if the day comes first, and if the month does, as far as there is one."""
+    words = _words(text.casefold())
+    if first is None and re.fullmatch(r"\d+\. ?\d+\. ?\d+", text):
+        first = "day"  # as everywhere that dates have points
+    found = {}
+    for way in [first] if first else ["day", "month"]:
+        for order in _ORDERS[None] + _ORDERS[way]:
+            if date := _read(words, order):
+                found[way] = date
+                break
+    return found
+
+
+def _words(text: str) -> list[str]:
+    """The parts of a date. Quarters and weeks give their first day."""
+    if re.fullmatch(COMPACT, text):
+        return [text[:4], text[4:6], text[6:] or "1"]
+    quarter = re.fullmatch(r"(?P<year>\d{4})\W?q(?P<number>[1-4])", text)
+    if quarter := quarter or re.fullmatch(r"q(?P<number>[1-4])\W?(?P<year>\d{4})", text):
+        return [quarter["year"], str(3 * int(quarter["number"]) - 2)]
+    if week := re.fullmatch(r"([12]\d{3})\W?w([0-4]\d|5[0-3])", text):
+        monday = datetime.date.fromisocalendar(int(week[1]), 1, 1)
+        return str(monday + datetime.timedelta(weeks=int(week[2]) - 1)).split("-")
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=\d{4})\W?m(?=\d)", " ", text)
+    return re.findall(r"\d+|[^-/., \d]+", text)
+
+
+def _read(words: list[str], order: str) -> datetime.date | None:
+    if len(words) != len(order):
+        return None
+    parts = dict(zip(order, words, strict=True))
+    if not all(re.fullmatch(_DIGITS[letter], word) for letter, word in parts.items()):
+        return None
+    if "b" in parts:
+        months = [k for k, names in enumerate(_MONTHS, 1) if f" {parts['b']}" in f" {names}"]
+        parts["m"] = str(months[0]) if len(months) == 1 else "0"
+    year = int(parts["Y"]) if "Y" in parts else (int(parts["y"]) - _PIVOT) % 100 + 1900 + _PIVOT
+    try:
+        return datetime.date(year, int(parts["m"]), int(parts.get("d", 1)))
+    except ValueError:
+        return None
