@@ -60,7 +60,7 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
     ("name", "expected"),
     [
         ("bounds", "error 0.001143 after 10000 iterations, bound 0.002245"),
-        ("change_points", "changes before [1899]"),
+        ("change_points", "28  1899    1098    850"),
         ("segmentation", "classify chose"),
     ],
 )
