@@ -237,7 +237,7 @@ def test_ranks_fall_back_together(ranks):
 def test_each_loss(ranks, loss, blocks):
     y = np.clip(Y, 0, 1)
     expected = solve(y, EDGES, WEIGHTS, lam=0.3, tol=1e-10, **loss).objective
-    for part in run(ranks, split(BLOCKS[blocks], y), lam=0.3, tol=1e-7, **loss):
+    for part in run(ranks, split(BLOCKS[blocks], y), lam=0.3, tol=1e-7, **loss)["each"]:
         assert part["converged"]
         assert part["lower_bound"] - 1e-9 <= expected <= part["objective"] + 1e-9
 
@@ -247,8 +247,8 @@ def test_a_checkpoint_belongs_to_its_loss(ranks, tmp_path):
         split(BLOCKS["two ranks"], np.clip(Y, 0, 1)),
         {"lam": 0.3, "checkpoint": tmp_path},
     )
-    first = run(ranks, parts, **options, loss="absolute", tol=1e-2)[0]
-    again = run(ranks, parts, **options, loss="absolute", tol=1e-7)[0]
+    first = run(ranks, parts, **options, loss="absolute", tol=1e-2)
+    again = run(ranks, parts, **options, loss="absolute", tol=1e-7)
     assert again["converged"] and again["num_iters"] > first["num_iters"]
     for other in ({}, {"loss": "poisson"}, {"loss": "absolute", "quantile": 0.4}):
         assert "another problem" in str(ranks.run(rank_jobs.solve, parts, options | other)[0])

@@ -77,7 +77,8 @@ def test_an_image_with_regions_at_the_limits(loss, dtype):
     assert found.x.shape == found.segments.shape == (80, 80) and found.x.numpy().dtype == dtype
     assert seen[-1].objective == found.objective
     assert solve(**problem, init=found).num_iters <= found.num_iters / 2
-    assert abs(found.x.numpy() - rate).mean() < 0.04
+    defined = (rate != 0.5) | (loss != "absolute")  # A fair coin has no single median.
+    assert abs(found.x.numpy() - rate)[defined].mean() < 0.04
 
 
 @pytest.mark.parametrize("loss", LOSSES)

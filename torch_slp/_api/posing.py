@@ -100,7 +100,7 @@ def read_loss(loss: Any, quantile: Any) -> Loss:
 
 def read_terms(lam: Any, penalty: Any, loss: Loss) -> Terms:
     if one_of(penalty, "penalty", PENALTIES) not in loss.penalties:
-        allowed = Argument("penalty", loss.penalties[0])
+        allowed = Argument("penalty", next(iter(loss.penalties)))
         raise BadArgument(
             "expected ", allowed, " under ", Argument("loss", loss.name), f", got {penalty!r}"
         )

@@ -83,9 +83,10 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 def _cosine(x: Tensor, pairs: Tensor) -> Tensor:
     unit = F.normalize(x if x.layout == torch.strided else x.to_dense(), dim=1)
+    pairs = pairs.long()  # ONNX gathers by no other type.
     if torch.compiler.is_compiling():  # The compiler fuses it, and may not know the size.
         return (unit[pairs[0]] * unit[pairs[1]]).sum(1)
-    blocks = pairs.long().split(max(_BLOCK // x.size(1), 1), dim=1)
+    blocks = pairs.split(max(_BLOCK // x.size(1), 1), dim=1)
     return torch.cat([(unit[block[0]] * unit[block[1]]).sum(1) for block in blocks])
 
 

@@ -1,5 +1,6 @@
 """The problem, as the one value that all inner code passes on."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
@@ -33,7 +34,7 @@ class Loss:
     """
 
     name: ClassVar[str] = "squared"
-    penalties: ClassVar[tuple[str, ...]] = tuple(PENALTIES)
+    penalties: ClassVar[Collection[str]] = PENALTIES
     # The variance of the noise, as it enters `cost`, if the loss fixes it.
     dispersion: ClassVar[float | None] = None
     has_unit: ClassVar[bool] = True  # whether `lam` has that of the targets

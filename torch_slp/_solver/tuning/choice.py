@@ -37,6 +37,7 @@ _TRIALS = 6
 
 _RIVAL = 3.0  # the factor on `lam` that held-out nodes are asked about
 _EVIDENCE = (1.0, 2.5)  # standard errors, between which their word takes over
+_LONE = (1, 5)  # lone nodes, between which a signal of flat regions stops counting as clean
 _ROUGH = 3.5  # times the roughness, over the degree: the best `lam` if all of that is noise
 _FLOOR = 0.01  # of that: the least `lam` to ask about
 # Nodes to hold out: to ask about one rival, and to choose among many on a forest and elsewhere.
@@ -143,6 +144,9 @@ def _by_holding_out(problem: Problem, soft: np.ndarray, guess: float, blocks: in
 
 def _questioned(problem: Problem, soft: np.ndarray, estimate: Choice, rough: float) -> Choice:
     """`estimate`, as far as held-out nodes prefer no rival to it."""
+    doubt = 1.0 if estimate.lam else _ramp(_count_lone_nodes(problem), *_LONE)
+    if not doubt:
+        return estimate
     asked = FilledIn(problem, soft, _TO_ASK)
     lam = max(estimate.lam, _FLOOR * rough)
     rivals = [max(_RIVAL * lam, rough)]
@@ -152,8 +156,21 @@ def _questioned(problem: Problem, soft: np.ndarray, estimate: Choice, rough: flo
     return _mix(
         lambda: estimate,
         lambda: Choice(*_by_holding_out(problem, soft, rival, blocks=1)),
-        _ramp(evidence, *_EVIDENCE),
+        doubt * _ramp(evidence, *_EVIDENCE),
     )
+
+
+def _count_lone_nodes(problem: Problem) -> int:
+    """Those that differ from all their neighbours. Even sparse noise leaves some."""
+    ends, most = problem.graph.edges.ends, 0
+    for column in problem.targets.T:
+        steps = abs(column[ends[0]] - column[ends[1]])
+        differs, agrees = (
+            np.bincount(ends[:, chosen].ravel(), minlength=len(column)) > 0
+            for chosen in (steps > 0, steps == 0)
+        )
+        most = max(most, int((differs & ~agrees).sum()))
+    return most
 
 
 def _by_risk(
