@@ -61,6 +61,7 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
     [
         ("bounds", "error 0.001143 after 10000 iterations, bound 0.002245"),
         ("change_points", "28  1899    1098    850"),
+        ("refining", "160000 nodes, 4 classes"),
         ("segmentation", "classify chose"),
     ],
 )

@@ -22,7 +22,7 @@ FLOORS = [
     ["_backends"],
     ["_solver"],
     ["_api"],
-    ["_layers", "_classify", "_changes"],
+    ["_layers", "_classify", "_changes", "_refine"],
     ["models", "transforms", "sklearn", "plot", "theory", "reference", "distributed"],
     ["_cli"],
 ]
@@ -60,7 +60,7 @@ def test_there_is_no_cycle():
 def test_the_oldest_versions_are_those_that_the_project_allows():
     root = Path(__file__).parents[1]
     pins = re.findall(r"^([\w-]+)==(.+)\.\d+$", (root / "constraints-oldest.txt").read_text(), re.M)
-    assert len(pins) == 5
+    assert len(pins) == 6
     assert all(
         f'"{name}>={least}"' in (root / "pyproject.toml").read_text() for name, least in pins
     )

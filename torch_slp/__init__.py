@@ -12,11 +12,13 @@ __all__ = [
     "ChangePoints",
     "Classification",
     "Graph",
+    "Refinement",
     "SLPConv",
     "SLPLayer",
     "Solution",
     "change_points",
     "classify",
+    "refine",
     "solve",
     "total_variation",
 ]
@@ -32,17 +34,20 @@ if _TYPE_CHECKING:
     from ._classify.result import Classification
     from ._layers.conv import SLPConv
     from ._layers.layer import SLPLayer
+    from ._refine.refine import Refinement, refine
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
     "ChangePoints": "._changes.result",
     "Classification": "._classify.result",
     "Graph": "._api.graph",
+    "Refinement": "._refine.refine",
     "SLPConv": "._layers.conv",
     "SLPLayer": "._layers.layer",
     "Solution": "._api.solution",
     "change_points": "._changes.change_points",
     "classify": "._classify.classify",
+    "refine": "._refine.refine",
     "solve": "._api.solve",
     "total_variation": "._api.variation",
 }

@@ -1,5 +1,6 @@
 """Semi-supervised estimators for scikit-learn. Needs the extra ``sklearn``."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +21,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from ._api.graph import Graph
 from ._api.solve import solve
-from ._classify.classify import classify, read_proportions
+from ._classify.classify import AllLabelled, classify, read_proportions
 from ._graph.builders import affinity, distinct_rows, neighbour_graph
 from ._inputs.arguments import Array, one_of, whole_number
 from ._inputs.missing import Entries, read_entries, warn_wrapped
@@ -202,7 +203,9 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         codes = np.full(len(y), -1)
         self.classes_, codes[known] = np.unique(y[known], return_inverse=True)
         shares = read_proportions(self.proportions, self.classes_)
-        result = classify(codes, self._build_graph(X), lam=self.lam, proportions=shares)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AllLabelled)
+            result = classify(codes, self._build_graph(X), lam=self.lam, proportions=shares)
         self.reachable_, self.description_ = result.reachable.numpy(), result.description
         scores = result.scores.numpy().astype(np.float64)
         scores[~self.reachable_] = scores[self.reachable_].mean(axis=0)

@@ -184,8 +184,8 @@ def test_the_weights_of_an_image():
     assert Graph.from_image(np.zeros((2, 2))).edge_weight.tolist() == [1] * 4
     with pytest.warns(UserWarning, match="channel_axis"):
         Graph.from_image(np.zeros((8, 8, 3)))
-    with pytest.raises(ValueError, match=r"got nan at \[0, 1\]"):
-        Graph.from_image([[0, np.nan]])
+    with pytest.raises(ValueError, match=r"got inf at \[0, 1\]"):
+        Graph.from_image([[0, np.inf]])
     with pytest.raises(ValueError, match="channel_axis in"):
         Graph.from_image(image, channel_axis=2)
 

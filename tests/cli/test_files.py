@@ -162,6 +162,7 @@ def test_labels(run, form):
         (PATH, "7\n\n\n8\n", "--first-node 1", "7 7 8 8", "4 nodes"),
         ("0,1\n1,2\n", "label\nx\ny\ny\n", "--first-node 0", "x y y", "3 nodes"),
         (",0,1,2\n0,11,12,9.0\n1,12,13,8.0\n", "11,a\n13,b\n", "", "a a b", "cut 8,"),
+        ("1;2;1.200\n", "1;a\n2;b\n", "", "a b", "If the point marks thousands"),
         ("1,2.0\n2,3.0\n", "1,a\n2,b\n", "", "a b a b", "'2.0' and '2' are different"),
         (PATH, "1,1\n4,1.0\n", "", "1 1 1.0 1.0", "'1.0' and '1' are different classes"),
         (",0,1\n0,1,2\n1,2,3\n", "1,a\n", "", "a a a", "3 nodes, 2 edges"),

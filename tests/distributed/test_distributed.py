@@ -247,7 +247,7 @@ def test_a_checkpoint_belongs_to_its_loss(ranks, tmp_path):
         split(BLOCKS["two ranks"], np.clip(Y, 0, 1)),
         {"lam": 0.3, "checkpoint": tmp_path},
     )
-    first = run(ranks, parts, **options, loss="absolute", tol=1e-2)
+    first = run(ranks, parts, **options, loss="absolute", tol=0, max_iter=10)
     again = run(ranks, parts, **options, loss="absolute", tol=1e-7)
     assert again["converged"] and again["num_iters"] > first["num_iters"]
     for other in ({}, {"loss": "poisson"}, {"loss": "absolute", "quantile": 0.4}):

@@ -6,6 +6,7 @@ import pytest
 from problems import assert_proven, random_loss_problem, random_problem
 
 from torch_slp import solve
+from torch_slp._graph import arcs
 from torch_slp._solver.methods.flows import method as flows
 from torch_slp._solver.methods.flows import solver as flow_solver
 from torch_slp._solver.methods.forest import method as forest
@@ -23,7 +24,7 @@ def test_both_bounds_follow_from_x_and_the_dual(draw, as_if_large, monkeypatch):
     if as_if_large:  # Small problems then take the paths, and are cut up, as large ones are.
         monkeypatch.setattr(flows, "_SMALL", 0)
         monkeypatch.setattr(linear, "_SMALL", 0)
-        monkeypatch.setattr(flow_solver, "_RENUMBERED", 0)
+        monkeypatch.setattr(arcs, "_CACHED", 0)
         monkeypatch.setattr(flow_solver, "_PATIENCE", 5)
         monkeypatch.setattr(grid, "_SMALLEST", 4)
         monkeypatch.setattr(forest, "_NODES_PER_JOB", 16)

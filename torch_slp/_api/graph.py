@@ -10,6 +10,7 @@ from .._graph import builders
 from .._graph.edges import Edges
 from .._graph.foreign import read_networkx
 from .._graph.inputs import WrongSize, is_index
+from .._graph.meshes import face_graph
 from .._graph.preparing import SortCache, prepare, side_by_side
 from .._graph.traced import prepare_traced
 from .._graph.trusted import Prepared, degree
@@ -84,11 +85,20 @@ class Graph:
         return graph.to(points.device) if isinstance(points, Tensor) else graph
 
     @classmethod
-    def grid(cls, *shape: int) -> "Graph":
-        """A grid of any dimension with unit weights, numbered as ``array.reshape(-1)`` is."""
+    def grid(cls, *shape: int, spacing: Array = None) -> "Graph":
+        """A grid of any dimension, numbered as ``array.reshape(-1)`` is.
+
+        Its weights are 1, or else 1 over the ``spacing``: the size of a pixel along each axis.
+        Borders then cost by their true area, whether the slices of a volume are thick or thin.
+        """
         if not shape:
             raise ValueError("expected the size of at least one dimension, got none")
         shape = tuple(whole_number(size, "each size", 1) for size in shape)
+        if spacing is not None:
+            pairs = builders.grid(shape)
+            return cls(
+                pairs, builders.grid_weights(shape, as_numpy(spacing, "spacing")), math.prod(shape)
+            )
         if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= _LEAST_PHOTOGRAPH:
             warn(
                 f"a grid of shape {list(shape)} is a volume. If its last axis holds colours, leave "
@@ -98,23 +108,46 @@ class Graph:
 
     @classmethod
     def from_image(
-        cls, image: Array, *, channel_axis: int | None = None, contrast: float | None = None
+        cls,
+        image: Array,
+        *,
+        channel_axis: int | None = None,
+        contrast: float | None = None,
+        spacing: Array = None,
     ) -> "Graph":
         r"""The :meth:`grid` of an image or a volume, with weights that fall with contrast.
 
-        The noise is estimated and removed first, by total variation. An edge across which the
-        image then changes by :math:`d` weighs :math:`\exp(-d^2 / \text{contrast}^2) + 10^{-5}`.
+        The noise :math:`\sigma` is estimated and removed first, by total variation. An edge across
+        which the image then changes by :math:`d` weighs
+        :math:`(1 + (6d / \sigma)^2)^{-2} + 10^{-9}`.
 
         Args:
-            image: Real numbers on any scale, with any number of axes.
+            image: Real numbers on any scale, with any number of axes. Pixels that are NaN or
+                masked have no data, and are all but cut off from the others.
             channel_axis: The axis that holds the colours, if there is one. Then :math:`d` is the
                 root mean square over them.
-            contrast: The difference from which on an edge is a border, in the image's units. By
-                default a fifth of the image's standard deviation.
+            contrast: The difference from which on an edge is a border, in the image's units. If
+                it is given, an edge weighs :math:`\exp(-d^2 / \text{contrast}^2) + 10^{-5}`.
+            spacing: As in :meth:`grid`.
         """
         with lasting():
-            graph = as_public(image_graph(image, channel_axis, contrast))
+            graph = as_public(image_graph(image, channel_axis, contrast, spacing))
         return graph.to(image.device) if isinstance(image, Tensor) else graph
+
+    @classmethod
+    def from_mesh(cls, pos: Array, face: Array) -> "Graph":
+        """A node for each triangle, joined to those with which it shares a side.
+
+        An edge weighs the length of that side over the mean, and less across a fold. Concave folds,
+        where the parts of a shape meet, are the cheapest to cut. Vertices at one place count as
+        one, and faces may be degenerate, flipped, or more than two to a side.
+
+        Args:
+            pos: The vertices, of shape ``[V, 3]``.
+            face: The vertices of each triangle, of shape ``[3, F]`` or else ``[F, 3]``.
+        """
+        graph = cls(*face_graph(as_numpy(pos, "pos"), as_numpy(face, "face")))
+        return graph.to(pos.device) if isinstance(pos, Tensor) else graph
 
     @classmethod
     def chain(cls, n: int) -> "Graph":

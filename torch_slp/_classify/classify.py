@@ -5,6 +5,7 @@ strongly to smooth (`rounds`), and the quality of the cut whether an exact solut
 range does better (`cuts`). docs/classify.md says how the constants were chosen.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +34,12 @@ from .rounds import fits, move_borders
 from .setting import Setting, normalised
 
 _BYTES_PER_SCORE = 90
+_UNLABELLED = r"0|unknown|unlabell?ed|unassigned|none|n/?a|\?"
 _CROWDED = 3  # With no more nodes for each label, the labels cannot be drowned out.
+
+
+class AllLabelled(UserWarning):
+    """Which is in order for an estimator, as that goes on to predict new rows."""
 
 
 def classify(
@@ -104,6 +110,8 @@ def classify(
     scores[~reachable] = 1 / len(classes)
     predicted = np.where(reachable, classes[scores.argmax(axis=1)], -1)
 
+    if len(classes) > 1 and given.all() and prepared.edges.count:
+        _warn_all_labelled(classes if labels.names is None else labels.names[classes])
     warn_unreachable(int(np.count_nonzero(~reachable)))
     words = collapse(classes, predicted[given], predicted[reachable & ~given], Peers())
     if words and shares is None and not enclosed:
@@ -119,6 +127,17 @@ def classify(
     return Classification(
         **tensors, graph=graph, description=description, class_names=labels.names, _given=given
     )
+
+
+def _warn_all_labelled(classes: np.ndarray) -> None:
+    names = classes.tolist()
+    blanks = [n for n in names if re.fullmatch(_UNLABELLED, str(n), re.IGNORECASE)]
+    advice = "Put -1 or None where a node has none"
+    if blanks == [0] and classes.dtype.kind in "iu":
+        advice = "If 0 means unpainted, pass y - 1 as signed integers, or mask=y > 0"
+    elif blanks:
+        advice = f"If {blanks[0]!r} means none, pass mask=y != {blanks[0]!r}"
+    warn(AllLabelled(f"every node has a label, so nothing is unlabelled or changes. {advice}."))
 
 
 def _choose(
@@ -152,23 +171,20 @@ def _choose(
         source += ", and the harmonic function beyond it"
     scores, words, cut = refined(logits, source)
     first = cut
-    if 0 < cut.conductance < THIN or (cold.any() and cut.conductance):
+    if cut.conductance and (cut.conductance < THIN or cut.drowned or cold.any()):
         smooth = harmonic(setting) if smooth is None else smooth
         other = refined(_logits(smooth), "the harmonic function")
         if other[2].beats(cut, first):
             scores, words, cut = other
         if lam is None and penalty == "l1" and not np.ptp(setting.strength):
-            # The scores so far rank the other classes, and decide where the cuts leave no class.
-            exact = normalised(2 * least_cut(setting) * setting.allowed + scores)
+            exact, name = least_cut(setting, scores)
             if (rival := Cut(setting, exact)).beats(cut, first) and fits(setting, exact, shares):
-                scores = exact
-                words = "the exact TV optimum"
-                cut = rival
+                scores, words, cut = exact, name, rival
             show(1, "exact cut")
     if cut is not first:
         words += f", as it cuts {cut.conductance:.2g} of a class's edges"
         words += f" and diffusion {first.conductance:.2g}"
-    elif doubts:
+    elif doubts and cut.conductance >= THIN:
         warn(
             f"the graph says little about the classes: {doubts}. Propagation needs edges that "
             "mostly join nodes of one class."

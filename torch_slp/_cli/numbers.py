@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .messages import quote
+from .messages import quote, say
 
 PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 # With either decimal mark, and with any marks between groups of digits.
@@ -68,6 +68,10 @@ def _decimal_mark(cells: pa.Array, delimiter: str, blame: Blame) -> str:
     """The mark that the cells prove. In 1,234 the comma might only separate thousands."""
     has_comma = pc.match_substring(cells, ",")
     if not pc.any(has_comma).as_py():
+        points = cells.filter(pc.match_substring(cells, ".")) if delimiter == ";" else []
+        if len(points) and matches(points, r"[+\-−]?[1-9][0-9]{0,2}\.[0-9]{3}").all():
+            doubt = f"{quote(points[0].as_py())} is read as a fraction"
+            say("warning", f"{doubt}. If the point marks thousands, say --decimal comma.")
         return "point"
     commas = cells.filter(has_comma)
     if not matches(commas, r"[+\-−]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?").all():

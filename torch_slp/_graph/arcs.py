@@ -9,6 +9,7 @@ from .._runtime.compile import kernel
 from .edges import Edges
 
 MAX_EDGES = 2**31 - 2  # Arcs are numbered in 32 bits, which leaves a few numbers for marks.
+_CACHED = 2**14  # Fewer nodes fit in the cache in any order.
 
 
 class Arcs(NamedTuple):
@@ -22,6 +23,12 @@ class Arcs(NamedTuple):
 
 def arcs(edges: Edges) -> Arcs:
     return _arcs(edges.ends, edges.num_nodes)
+
+
+def is_scattered(edges: Edges) -> bool:
+    """Whether neighbours lie far apart in memory."""
+    size, sample = edges.num_nodes, edges.ends[:, :: edges.count // 999 + 1]
+    return bool(size > _CACHED and edges.count and np.median(sample[1] - sample[0]) > size / 16)
 
 
 def local_order(edges: Edges) -> tuple[np.ndarray, np.ndarray]:

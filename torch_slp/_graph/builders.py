@@ -25,6 +25,16 @@ def grid(shape: tuple[int, ...]) -> np.ndarray:
     return np.stack([np.concatenate(lesser), np.concatenate(greater)])
 
 
+def grid_weights(shape: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
+    """Of the edges of `grid`: the area between two pixels, over the volume of one."""
+    if spacing.shape not in ((), (len(shape),)) or not ((spacing > 0) & (spacing < np.inf)).all():
+        raise ValueError(
+            f"expected a spacing > 0 for each of the {len(shape)} axes, got {spacing.tolist()}"
+        )
+    counts = [math.prod(shape) // size * (size - 1) for size in shape]
+    return np.repeat(1 / np.broadcast_to(spacing, len(shape)), counts).astype(np.float32)
+
+
 def knn(points: np.ndarray, k: int) -> "scipy.sparse.csr_array":
     """The adjacency matrix of `Graph.knn`."""
     points = points[:, None] if points.ndim == 1 else points

@@ -14,6 +14,8 @@ from .cache import KernelCache
 
 JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
 
+# Before NumPy 2, an unsigned index plus a Python integer is a float.
+_INTERPRETS = int(np.__version__.partition(".")[0]) >= 2
 TINY, _PATIENCE = 512, 0.1  # entries of an array, and seconds
 
 # Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
@@ -70,7 +72,7 @@ def compiled(
         # With no writable folder, or a Numba whose cache has changed, each process compiles again.
         with suppress(RuntimeError, OSError, AttributeError):
             dispatcher._cache = KernelCache(function)
-        if interpret:
+        if interpret and _INTERPRETS:
             with suppress(AttributeError):
                 dispatcher._compile_for_args = _Interpreter(dispatcher)
     return dispatcher

@@ -2,15 +2,38 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, Protocol
 
 from .._problem.answer import Answer
+from .._problem.peers import Peers
 from .._runtime.progress import progress_bar
-from .methods.method import Method
+from .options import Options
 
 
-def converge(method: Method, after_check: Callable[[Method], None] | None = None) -> Answer:
+class Iterating(Protocol):
+    """What the loop asks of a method. `Method` explains each part."""
+
+    options: Options
+    peers: Peers
+    iterations: int
+    stalled: bool
+
+    @property
+    def interval(self) -> int: ...
+    @property
+    def done(self) -> bool: ...
+    @property
+    def progress(self) -> float: ...
+    def successor(self) -> "Iterating | None": ...
+    def advance(self, count: int) -> None: ...
+    def check(self) -> None: ...
+    def record(self) -> None: ...
+    def answer(self) -> Answer: ...
+
+
+def converge(method: Iterating, after_check: Callable[[Any], None] | None = None) -> Answer:
     """Iterate until the gap, the iteration limit, rounding or the callback ends the solve."""
-    options, peers = method.task.options, method.peers
+    options, peers = method.options, method.peers
     has_callback = peers.max(options.callback is not None)
     stopped = False
     with progress_bar(options.progress if peers.rank == 0 else False, method.iterations) as show:

@@ -19,7 +19,7 @@ class Method:
     stalled = False  # whether rounding keeps the gap from falling
 
     def __init__(self, task: Task) -> None:
-        self.task = task
+        self.task, self.options = task, task.options
         self.scaled = task.scaled
         self.peers = task.scaled.peers
         self.tol, size = task.options.tol, task.scaled.channels

@@ -9,6 +9,7 @@ only as far as held-out nodes do not speak for a greater `lam`.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -89,8 +90,13 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
     rough = _ROUGH * guess * _length_factor(graph.edges)
     if apart and scales:
         variance = noise.variance * (_LONG_RUN * noise.colour) ** correlated
-        estimate = _by_risk(problem, options, variance, unit, float(grip[soft].mean()), roughness)
-        return _questioned(problem, soft, estimate, rough)
+        risk = partial(_by_risk, problem, options, variance, unit, float(grip[soft].mean()))
+        flat = noise.ties > 0.5 and problem.loss is SQUARED_LOSS
+        return _mix(
+            lambda: Choice(0.0, edge=-1),
+            lambda: _questioned(problem, soft, risk(roughness), rough),
+            _ramp(_count_lone_nodes(problem), *_LONE) if flat else 1.0,
+        )
     return _mix(
         lambda: Choice(*_by_holding_out(problem, soft, rough, blocks=1)),
         lambda: Choice(*_by_holding_out(problem, soft, rough, max(min(_RUN, len(soft) // 40), 1))),
@@ -144,9 +150,6 @@ def _by_holding_out(problem: Problem, soft: np.ndarray, guess: float, blocks: in
 
 def _questioned(problem: Problem, soft: np.ndarray, estimate: Choice, rough: float) -> Choice:
     """`estimate`, as far as held-out nodes prefer no rival to it."""
-    doubt = 1.0 if estimate.lam else _ramp(_count_lone_nodes(problem), *_LONE)
-    if not doubt:
-        return estimate
     asked = FilledIn(problem, soft, _TO_ASK)
     lam = max(estimate.lam, _FLOOR * rough)
     rivals = [max(_RIVAL * lam, rough)]
@@ -156,7 +159,7 @@ def _questioned(problem: Problem, soft: np.ndarray, estimate: Choice, rough: flo
     return _mix(
         lambda: estimate,
         lambda: Choice(*_by_holding_out(problem, soft, rival, blocks=1)),
-        doubt * _ramp(evidence, *_EVIDENCE),
+        _ramp(evidence, *_EVIDENCE),
     )
 
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...._graph.arcs import Arcs
+
 # Arcs that one call may look at before it returns unfinished, as Python sees Ctrl-C only then.
 WORK_PER_CALL = 2**25
 
@@ -23,3 +25,13 @@ class Network(NamedTuple):
     parent_arc: np.ndarray
     stamp: np.ndarray
     queued: np.ndarray
+
+
+def network(graph: Arcs, capacity: np.ndarray, flow: np.ndarray) -> Network:
+    """One without any excess."""
+    size = len(graph.first) - 1
+    side, queued = np.zeros((2, size), np.int8)
+    distance, stamp = np.empty((2, size), np.int32)
+    parent, parent_arc = np.empty((2, size), np.uint32)
+    scratch = (side, distance, parent, parent_arc, stamp, queued)
+    return Network(*graph[:3], capacity, flow, np.zeros(size), *scratch)

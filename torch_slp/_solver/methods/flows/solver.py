@@ -14,18 +14,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...._graph.arcs import arcs, local_arcs, on_arcs
+from ...._graph.arcs import arcs, is_scattered, local_arcs, on_arcs
 from ...._graph.connected import find
 from ...._runtime.compile import inlined, int64, kernel
 from ...._runtime.threads import each
 from ..host.column import Column, Point
 from .augmenting import augment, share_ties
-from .network import Network
+from .network import Network, network
 from .preflow import push_relabel
 
 _SMALL = 1024  # A part of up to this many nodes is finished in one iteration.
 _NODES_PER_JOB = 4096
-_RENUMBERED = 2**14  # Fewer nodes fit in the cache in any order.
 _FEW = 32  # Augmenting paths win where at most one node in this many has an excess.
 _PATIENCE = 300  # the work for each node after which augmenting paths are too long or too many
 _FINISHED, _OPEN, _ADRIFT = range(3)  # The last is a finished part with no target in it.
@@ -51,7 +50,8 @@ class FlowSolver:
     def __init__(self, column: Column, dual: np.ndarray | None) -> None:
         self.column, edges = column, column.edges
         self.renumbering, self.arcs = None, edges.derived(arcs)
-        if _is_scattered(column):
+        # With few targets, the solve is over before renumbering has paid.
+        if is_scattered(edges) and np.count_nonzero(column.curvature) * _FEW > edges.num_nodes:
             self.renumbering, self.arcs = edges.derived(local_arcs)
         self._begin(dual)
 
@@ -70,11 +70,7 @@ class FlowSolver:
         self.warm, self.finished = dual is not None, False
         if dual is not None:
             on_arcs(graph, column.weight * dual, -1.0, flow)
-        side, queued = np.zeros((2, size), np.int8)
-        distance, stamp = np.empty((2, size), np.int32)
-        parent, parent_arc = np.empty((2, size), np.uint32)
-        scratch = (side, distance, parent, parent_arc, stamp, queued)
-        self.net = Network(*graph[:3], capacity, flow, np.zeros(size), *scratch)
+        self.net = network(graph, capacity, flow)
 
         end, state = np.empty(size, np.int32), np.zeros(size, np.int8)
         if len(column.low) == 1:
@@ -122,16 +118,6 @@ class FlowSolver:
         np.copyto(x, column.targets, where=column.curvature == np.inf)
         _read_dual(self.net, self.arcs.forward, parts.closed, dual)
         return x, dual
-
-
-def _is_scattered(column: Column) -> bool:
-    """Whether neighbours lie far apart in memory, in a solve long enough to mend that."""
-    size, sample = column.edges.num_nodes, column.edges.ends[:, :: column.edges.count // 999 + 1]
-    return bool(
-        size > _RENUMBERED
-        and np.median(sample[1] - sample[0]) > size / 16
-        and np.count_nonzero(column.curvature) * _FEW > size
-    )
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""Clean labels from scores: the door to `_solver/potts/`."""

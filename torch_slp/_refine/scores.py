@@ -1,0 +1,174 @@
+"""From a model's scores, in any layout, to the cost of each class at each node."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._api.graph import Graph, as_prepared
+from .._graph.inputs import least_size
+from .._graph.strides import joins_near_pixels
+from .._inputs.arguments import Array, describe, first
+from .._inputs.missing import read_entries
+from .._runtime.memory import require_memory
+from .._runtime.messages import warn
+
+_SUM_TOLERANCE = 0.02  # Probabilities may have been rounded, or be in 16 bits.
+
+
+class Costs(NamedTuple):
+    cost: np.ndarray  # [N, K]
+    classes: np.ndarray  # of the columns
+    shape: tuple[int, ...]  # of the nodes
+    graph: Graph
+
+
+def read_costs(scores: Array, edge_index: Any, edge_weight: Array, y: Array) -> Costs:
+    values = _numbers(scores, "scores")
+    if not values.size or not values.ndim:
+        raise ValueError(f"expected scores for at least one node, got {describe(values)}")
+    graph, shape, axis = _layout(values.shape, edge_index, edge_weight)
+    size = math.prod(shape)
+    rows = (values if axis is None else np.moveaxis(values, axis, -1)).reshape(size, -1)
+    given = np.full(size, -1) if y is None else _read_given(y, shape)
+    as_classes = rows.shape[1] == 1 and rows.dtype.kind != "f"
+    classes = np.arange(max(rows.shape[1], 2))
+    if as_classes:
+        named = _as_classes(rows[:, 0], "scores")
+        classes = np.unique(np.r_[named[named >= 0], given[given >= 0]])
+        if not len(classes):
+            raise ValueError("expected at least one class in scores or y, got none")
+    require_memory(
+        (32.0 * size + 16.0 * as_prepared(graph).edges.count) * (len(classes) + 3),
+        f"Refining {len(classes):,} classes on {size:,} nodes",
+    )
+    if as_classes:
+        cost = 1.0 * ((named[:, None] != classes) & (named >= 0)[:, None])
+    else:
+        cost = _from_logits(_as_logits(rows.astype(np.float64, order="C")))
+    _keep(cost, classes, given)
+    return Costs(cost, classes, shape, graph)
+
+
+def _numbers(array: Array, name: str) -> np.ndarray:
+    """Missing entries are NaN among floats, and −1 among integers."""
+    entries = read_entries(array)
+    if entries.names is not None or entries.categorical:
+        raise TypeError(f"expected {name} to hold numbers, got text or categories")
+    if entries.missing is None:
+        return entries.values
+    if entries.values.dtype.kind == "f":
+        return np.where(entries.missing, np.nan, entries.values)
+    return np.where(entries.missing, -1, entries.values.astype(np.int64))
+
+
+def _layout(
+    shape: tuple[int, ...], edge_index: Any, edge_weight: Array
+) -> tuple[Graph, tuple[int, ...], int | None]:
+    """The graph, the shape of the nodes, and the axis of the classes if there is one."""
+    known = isinstance(edge_index, Graph)
+    size = edge_index.num_nodes if known else least_size(edge_index)
+    if len(shape) == 1 or (
+        len(shape) == 2 and (size == shape[0] or (not known and size < shape[0]))
+    ):
+        return Graph(edge_index, edge_weight, shape[0]), shape[:1], len(shape) - 1 or None
+    graph, fitting = Graph(edge_index, edge_weight), []
+    for axis in dict.fromkeys([None, len(shape) - 1, int(shape[0] == 1 and len(shape) > 2)]):
+        nodes = tuple(n for k, n in enumerate(shape) if k != axis)
+        image = tuple(n for n in nodes if n > 1)
+        if math.prod(nodes) == graph.num_nodes and (
+            len(image) < 2 or as_prepared(graph).edges.derived(joins_near_pixels, image)
+        ):
+            fitting.append((nodes, axis))
+    if not fitting:
+        raise ValueError(
+            f"expected scores with a row for each of the {graph.num_nodes:,} nodes, or in the "
+            f"shape of its grid with the classes last or first, got shape {list(shape)}"
+        )
+    fitting = [fit for fit in fitting if fit[1] is None or shape[fit[1]] > 1]
+    if len(fitting) > 1:
+        warn(f"scores of shape {list(shape)} may have the classes first, and are read as last")
+    return graph, *fitting[0]
+
+
+def _as_classes(values: np.ndarray, name: str) -> np.ndarray:
+    values = np.nan_to_num(values.astype(np.float64), nan=-1)
+    bad = (values < -1) | (values >= 2**53) | (values != np.floor(values))
+    if bad.any():
+        raise ValueError(
+            f"expected classes from 0 in {name}, or -1 for none, got {values[bad][0]:g} at node "
+            f"{first(bad)[0]}"
+        )
+    return values.astype(np.int64)
+
+
+def _read_given(y: Array, shape: tuple[int, ...]) -> np.ndarray:
+    values = _numbers(y, "y")
+    if np.squeeze(values).shape not in (tuple(n for n in shape if n > 1), (math.prod(shape),)):
+        raise ValueError(f"expected y of shape {list(shape)}, got {list(values.shape)}")
+    given = _as_classes(values.reshape(-1), "y")
+    if len(given) > 1 and (given >= 0).all():
+        warn("y fixes every node, so nothing is refined. Put -1 in y where a node is free.")
+    return given
+
+
+def _as_logits(rows: np.ndarray) -> np.ndarray:
+    """Rows of NaN become rows of 0. One column is the probability or the logit of class 1."""
+    unknown = np.isnan(rows)
+    blank = unknown[:, 0]
+    if (partly := unknown != blank[:, None]).any():
+        node = first(partly)[0]
+        raise ValueError(
+            f"expected all of a row or none to be NaN, got {rows[node]} at node {node}"
+        )
+    known = rows[~blank] if blank.any() else rows
+    shares = bool(known.size) and known.min() >= 0 and known.max() <= 1 + _SUM_TOLERANCE
+    if rows.shape[1] == 1:
+        if (
+            known.size
+            and (known == np.floor(known)).all()
+            and 0 <= known.min() < known.max() < np.inf
+        ):
+            raise TypeError(
+                "expected probabilities or logits as floats, got only whole numbers. Pass classes "
+                "as integers."
+            )
+        shares &= not (known > 1).any()
+        rows = np.c_[1 - rows if shares else np.zeros_like(rows), rows]
+    elif shares:
+        totals = np.einsum("ik->i", known)
+        shares = totals.any() and ((abs(totals - 1) <= _SUM_TOLERANCE) | (totals == 0)).all()
+    if shares:
+        with np.errstate(divide="ignore"):
+            np.log(rows, out=rows)
+    rows[blank] = 0
+    return rows
+
+
+def _from_logits(logits: np.ndarray) -> np.ndarray:
+    top = logits.max(axis=1, keepdims=True)
+    if (top == -np.inf).any():
+        raise ValueError(
+            f"expected each row of scores to allow a class, got none at node {top.argmin()}. A "
+            "probability of 0 or a logit of -inf forbids one, and a row of NaN allows all."
+        )
+    certain = top[:, 0] == np.inf
+    logits[certain], top[certain] = np.where(logits[certain] == np.inf, 0, -np.inf), 0
+    return np.subtract(top, logits, out=logits)
+
+
+def _keep(cost: np.ndarray, classes: np.ndarray, given: np.ndarray) -> None:
+    """Forbid every class but the given one."""
+    nodes = np.flatnonzero(given >= 0)
+    if given.max() > classes[-1]:
+        raise ValueError(f"expected classes below {len(classes)} in y, got {given.max()}")
+    columns = np.searchsorted(classes, given[nodes])
+    own = cost[nodes, columns]
+    if np.isinf(own).any():
+        node = nodes[own.argmax()]
+        raise ValueError(
+            f"expected a class in y that the scores allow, got {given[node]} at node {node}, which "
+            "they forbid. Set its row to NaN."
+        )
+    cost[nodes] = np.inf
+    cost[nodes, columns] = own

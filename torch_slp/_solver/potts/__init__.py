@@ -1,0 +1,1 @@
+"""The least Potts energy of a labelling, with a bound."""
