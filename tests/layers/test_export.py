@@ -1,5 +1,7 @@
 """Tracing and exporting models."""
 
+from functools import partial
+
 import onnxruntime
 import pytest
 import torch
@@ -42,6 +44,8 @@ def test_onnxruntime_gives_the_same_output(name, dynamo, tmp_path):
 def test_tracing_needs_a_prepared_graph(record):
     model, (example, x) = MODELS["SLPNet"]().eval(), torch.randn(2, 30, 5)
     assert_close(record(model, (example,))(x), model(x), 1e-5)
+    if record is not torch.jit.trace:  # A strict export, as old torch has it, hides the message.
+        record = partial(torch.export.export, strict=False)
     for inner in (model.inner, SLPLayer(3, 1.0)):
         with pytest.raises(TypeError, match="prepared Graph"):
             record(inner, (example, GRAPH.edge_index))

@@ -20,7 +20,7 @@ Array = Any
 
 def describe(value: Any) -> str:
     """What came, for error messages."""
-    if isinstance(value, Tensor | np.ndarray):
+    if isinstance(value, (Tensor, np.ndarray)):  # The compiler of torch 2.5 knows no union.
         return f"{str(value.dtype).removeprefix('torch.')} of shape {list(value.shape)}"
     return type(value).__name__
 
