@@ -108,6 +108,11 @@ def test_series_that_change_together_share_their_evidence():
     assert (result.x[:, 2] == 5).all() and result.x[0, 3].isnan()
 
 
+def test_a_series_of_two_points_has_no_say():
+    y = np.c_[STEPS, np.where(TIME < 2, TIME, np.nan)]
+    assert change_points(y).description == "2 changes between constant pieces"
+
+
 def test_gaps():
     y = np.ma.masked_where((TIME % 7 == 0) | (abs(TIME - 80) < 5), STEPS)
     result = change_points(y)

@@ -139,6 +139,11 @@ def test_classes_and_single_scores():
     assert refine([3, 3, 3], Graph.chain(3)).labels.tolist() == [3, 3, 3]
 
 
+def test_one_hot_rows_cannot_change():
+    with pytest.warns(UserWarning, match="argmax"):
+        assert np.array_equal(refine(np.eye(3)[TRUTH], GRID, lam=100).labels, TRUTH)
+
+
 def test_what_must_stay_is_forbidden_or_unknown():
     scores = [[0.9, 0.1, 0], [np.nan] * 3, [0.5, 0, 0.5], [0.8, 0.1, 0.1]]
     assert refine(scores, Graph.chain(4), lam=1e6).labels.tolist() == [0] * 4
@@ -165,7 +170,11 @@ def test_what_must_stay_is_forbidden_or_unknown():
         (TRUTH - 2, {}, "classes from 0"),
         (LOGITS, {"y": np.where(TRUTH, 3, -1)}, "below 3 in y"),
         (LOGITS, {"y": TRUTH.T - 1}, r"y of shape \[20, 28\]"),
-        (np.eye(3)[TRUTH], {"y": TRUTH - 1}, "which they forbid"),
+        (
+            np.array([[0.5, 0, 0.5], [0, 1, 0], [0.5, 0, 0.5]])[TRUTH],
+            {"y": TRUTH - 1},
+            "which they forbid",
+        ),
         (LOGITS, {"lam": -1}, "lam"),
         ([], {}, "at least one node"),
     ],

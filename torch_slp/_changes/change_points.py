@@ -110,6 +110,8 @@ def _choose(series: Series, sensitivity: float, num_changes: int | None) -> Mode
             f" of at most {most} for {size} points, got {num_changes}",
         )
     varies = np.fmax.reduce(series.values, axis=1) > np.fmin.reduce(series.values, axis=1)
+    counts = np.count_nonzero(~np.isnan(series.values), axis=1)
+    varies &= counts >= min(_FEW, counts[varies].max(initial=0))  # Any model would fit fewer.
     if varies.any() and size >= 2 * series.shortest:
         return select(series.time, series.values[varies], sensitivity, num_changes)
     if num_changes:

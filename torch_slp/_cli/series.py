@@ -35,7 +35,9 @@ def read_series(args: argparse.Namespace) -> NamedSeries:
     names = [(table.header and table.header.cells[i]) or str(i + 1) for i in columns]
     used = table.describe(time=times, values=columns)
     if not times:
-        return NamedSeries(_with_empty_rows(table, values), names, None, None, used)
+        return NamedSeries(
+            _with_empty_rows(table, values), names, time=None, time_texts=None, used=used
+        )
     joint = " " if table.holds_dates(times[0]) else "-"
     texts = pc.binary_join_element_wise(*cells[: len(times)], pa.scalar(joint, pa.large_string()))
     return NamedSeries(values, names, _times(table, texts, args.first), texts.to_pylist(), used)

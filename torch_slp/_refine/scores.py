@@ -139,6 +139,8 @@ def _as_logits(rows: np.ndarray) -> np.ndarray:
         totals = np.einsum("ik->i", known)
         shares = totals.any() and ((abs(totals - 1) <= _SUM_TOLERANCE) | (totals == 0)).all()
     if shares:
+        if known.shape[1] > 1 and len(known) == len(rows) == np.count_nonzero(known):
+            warn("each row of scores allows only one class. Pass their argmax to change any.")
         with np.errstate(divide="ignore"):
             np.log(rows, out=rows)
     rows[blank] = 0

@@ -26,7 +26,8 @@ class Potts:
     peers = Peers()
 
     def __init__(self, edges: Edges, price: np.ndarray, cost: np.ndarray, options: Options) -> None:
-        self.options, self.price, self.order = options, price, None
+        self.options, self.price = options, price
+        self.order: np.ndarray | None = None
         if is_scattered(edges):
             self.order, self.arcs = edges.derived(local_arcs)
             cost = cost[self.order]

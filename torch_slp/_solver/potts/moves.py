@@ -58,7 +58,8 @@ def _pose(field: Field, labels: np.ndarray, target: int, net: Network) -> None:
         gain = field.cost[i, own] - field.cost[i, target]
         for a in range(field.first[i], field.first[i + 1]):
             j, price = field.head[a], field.price[a]
-            other, capacity, flow = labels[j], 0.0, 0.0
+            other = labels[j]
+            capacity = flow = 0.0
             if other == target:
                 gain += price
             elif own != target:

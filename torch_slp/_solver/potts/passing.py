@@ -26,7 +26,8 @@ class Field(NamedTuple):
 @kernel
 def sweep(field: Field, rising: bool, belief: np.ndarray) -> None:
     """Each node in turn shares what it has heard among the edges ahead of it."""
-    first, head, size = field.first, field.head, len(field.cost)
+    first, head = field.first, field.head
+    size = len(field.cost)
     for step in range(size):
         i = step if rising else size - 1 - step
         ahead = behind = 0
@@ -41,7 +42,8 @@ def sweep(field: Field, rising: bool, belief: np.ndarray) -> None:
         share = 1 / max(ahead, behind, 1)
         for a in range(first[i], first[i + 1]):
             if (head[a] > i) == rising:
-                message, price, least = field.messages[field.slot[a]], field.price[a], np.inf
+                message, price = field.messages[field.slot[a]], field.price[a]
+                least = np.inf
                 for k in range(len(belief)):
                     message[k] = share * belief[k] - message[k]
                     least = min(least, message[k])
