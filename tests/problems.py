@@ -149,6 +149,12 @@ def assert_proven(solution, problem, tol):
     """Both reported figures follow from `x` and `dual`, and each column is within `tol`."""
     objectives, bounds = certificate(solution, **problem)
     slack = 1e-9 * objectives.sum()
+    if problem.get("loss") in ("poisson", "binomial"):  # `kl_div` is only as exact as its targets.
+        c = np.nan_to_num(
+            1.0 if problem.get("node_weight") is None else problem["node_weight"], posinf=0
+        )
+        t = np.asarray(problem["y"], float).reshape(solution.graph.num_nodes, -1)
+        slack += 1e-15 * np.nansum(c * (1 + t.T))
     assert abs(solution.objective - objectives.sum()) <= slack
     assert abs(solution.lower_bound - bounds.sum()) <= slack
     assert (abs(objectives - bounds) <= (tol + 1e-9) * objectives).all()

@@ -76,7 +76,7 @@ def test_each_loss_beats_the_squared_one_on_its_own_data(example):
 
 
 def test_sampled_batches(example):
-    command = "node_classification.py --dataset Karate --epochs 30 --batch-size 2"
+    command = "node_classification.py --dataset Karate --batch-size 4"
     if typing.WITH_PYG_LIB or typing.WITH_TORCH_SPARSE:
         assert float(re.search(r"test accuracy ([\d.]+)%", example(command))[1]) >= 50
     else:

@@ -161,7 +161,7 @@ def test_one_compilation_serves_every_raw_graph(name):
         module, fullgraph=True, dynamic=True, backend=lambda *a: programs.append(1) or aot(*a)
     )
     # Later versions of torch set this themselves under `fullgraph`.
-    with torch._dynamo.config.patch(capture_dynamic_output_shape_ops=torch.__version__ < "2.8"):
+    with torch._dynamo.config.patch(capture_dynamic_output_shape_ops=torch.__version__ < "2.9"):
         for size in (11, 23, 40):
             edges = torch.randint(size, (2, 3 * size))
             x, w = (

@@ -12,7 +12,7 @@ from ..._problem.answer import Answer, Check
 from ..._problem.peers import Peers
 from ..options import Options
 from .moves import Mover
-from .passing import Field, decide, energy, sweep
+from .passing import Field, decide, energy, read_dual, sweep
 
 _INTERVAL = 3
 # Cuts are tried, and then the run ends, once the bound would need so many iterations at its
@@ -26,7 +26,7 @@ class Potts:
     peers = Peers()
 
     def __init__(self, edges: Edges, price: np.ndarray, cost: np.ndarray, options: Options) -> None:
-        self.options, self.price = options, price
+        self.options = options
         self.order: np.ndarray | None = None
         if is_scattered(edges):
             self.order, self.arcs = edges.derived(local_arcs)
@@ -34,9 +34,9 @@ class Potts:
         else:
             self.arcs = edges.derived(arcs)
         first, head, reverse, _ = self.arcs
-        self.rising = head > head[reverse]
+        rising = head > head[reverse]
         slot, by_arc = np.empty(len(head), np.uint32), np.empty(len(head))
-        slot[self.rising] = slot[reverse[self.rising]] = np.arange(edges.count)
+        slot[rising] = slot[reverse[rising]] = np.arange(edges.count)
         on_arcs(self.arcs, price, 1.0, by_arc)
         self.field = Field(first, head, by_arc, cost, slot, np.zeros((edges.count, cost.shape[1])))
         self.mover, self.scratch = Mover(self.field, self.arcs), np.empty((2, cost.shape[1]))
@@ -107,13 +107,14 @@ class Potts:
         labels, forward = self.labels.copy(), self.arcs.forward
         if self.order is not None:
             labels[self.order] = self.labels
-        dual = self.field.messages.take(self.field.slot[forward], axis=0)
-        sign = np.where(self.rising[forward], 1.0, -1.0)[:, None]
-        dual /= sign * np.where(self.price > 0, self.price / 2, 1)[:, None]
-        dual -= sign
+        edge, sign = np.empty(2 * len(forward), np.uint32), np.full(2 * len(forward), -1, np.int8)
+        edge[forward] = edge[self.arcs.reverse[forward]] = np.arange(len(forward), dtype=np.uint32)
+        sign[forward] = 1
+        dual = np.empty_like(self.field.messages)
+        read_dual(self.field, edge, sign, dual)
         return Answer(
             x=labels[:, None],
-            dual=dual.clip(-1, 1, out=dual),
+            dual=dual,
             stranded=np.zeros((1, 1), bool),
             history=self.history.copy(),
             gap=self.progress,

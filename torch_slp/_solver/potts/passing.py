@@ -86,3 +86,15 @@ def energy(field: Field, labels: np.ndarray) -> float:
             if (field.head[a] > i) & (labels[field.head[a]] != labels[i]):
                 total += field.price[a]
     return total
+
+
+@kernel
+def read_dual(field: Field, edge: np.ndarray, sign: np.ndarray, dual: np.ndarray) -> None:
+    """The messages, moved into [−1, 1]. `edge` and `sign` are those of each arc."""
+    for i in range(len(field.cost)):
+        for a in range(field.first[i], field.first[i + 1]):
+            if field.head[a] > i:
+                message, row = field.messages[field.slot[a]], dual[edge[a]]
+                half = field.price[a] / 2 or 1.0
+                for k in range(len(row)):
+                    row[k] = sign[a] * min(max(message[k] / half - 1, -1.0), 1.0)
