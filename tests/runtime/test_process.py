@@ -134,6 +134,7 @@ def test_auto_falls_back_without_numbas_compiler():
     assert list(map(float, output.split())) == [0, 0, 1, 1] * 2 + [0.5, 0.5, 2.5, 2.5, 1, 0]
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="kernels run as Python only under NumPy 2")
 def test_the_command_loads_and_compiles_only_what_it_needs(tmp_path):
     (tmp_path / "edges").write_text("a,b,2\nb,c,1\nc,d,2\n")
     (tmp_path / "labels").write_text("a,x\nd,y\n")
