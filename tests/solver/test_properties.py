@@ -25,7 +25,7 @@ def test_both_bounds_follow_from_x_and_the_dual(draw, as_if_large, monkeypatch):
         monkeypatch.setattr(flows, "_SMALL", 0)
         monkeypatch.setattr(linear, "_SMALL", 0)
         monkeypatch.setattr(arcs, "_CACHED", 0)
-        monkeypatch.setattr(flow_solver, "_PATIENCE", 5)
+        monkeypatch.setattr(flow_solver, "PATIENCE", 5)
         monkeypatch.setattr(grid, "_SMALLEST", 4)
         monkeypatch.setattr(forest, "_NODES_PER_JOB", 16)
         monkeypatch.setattr(tree, "_NODES_PER_CALL", 7)

@@ -25,12 +25,10 @@ class Series(NamedTuple):
         _measure(self.time, self.values, cuts, table)
         return table
 
-    def fitted(self, cuts: np.ndarray, moments: np.ndarray | None = None) -> np.ndarray:
-        """[C, N]: the fit of `moments`, or else of the series' own."""
+    def fitted(self, cuts: np.ndarray) -> np.ndarray:
+        """[C, N]: the fit of each piece."""
         out = np.empty(self.values.shape)
-        _evaluate(
-            self.time, cuts, self.moments(cuts) if moments is None else moments, self.straight, out
-        )
+        _evaluate(self.time, cuts, self.moments(cuts), self.straight, out)
         return out
 
 
@@ -51,11 +49,8 @@ def misfit(
 def _measure(time: np.ndarray, values: np.ndarray, cuts: np.ndarray, table: np.ndarray) -> None:
     for c in range(len(values)):
         for k in range(len(cuts) - 1):
-            row, times, ys = (
-                table[c, k],
-                time[cuts[k] : cuts[k + 1]],
-                values[c, cuts[k] : cuts[k + 1]],
-            )
+            row, piece = table[c, k], slice(cuts[k], cuts[k + 1])
+            times, ys = time[piece], values[c][piece]
             count = t = y = tt = ty = yy = 0.0
             for i in range(len(ys)):
                 if ys[i] == ys[i]:

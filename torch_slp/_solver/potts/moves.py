@@ -8,12 +8,10 @@ import numpy as np
 
 from ..._graph.arcs import Arcs
 from ..._runtime.compile import kernel
-from ..methods.flows.augmenting import augment
+from ..methods.flows.augmenting import PATIENCE, augment
 from ..methods.flows.network import Network, network
 from ..methods.flows.preflow import push_relabel
 from .passing import Field
-
-_PATIENCE = 300  # the work for each node after which augmenting paths are too long or too many
 
 
 class Mover:
@@ -47,7 +45,7 @@ class Mover:
 @kernel
 def _flow(net: Network, nodes: np.ndarray, paths: bool, one: np.ndarray, two: np.ndarray) -> bool:
     if paths:
-        return not augment(net, nodes, one, two, _PATIENCE * len(nodes))
+        return not augment(net, nodes, one, two, PATIENCE * len(nodes))
     return push_relabel(net, nodes, 1.0, one, two)
 
 

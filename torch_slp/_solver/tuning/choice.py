@@ -9,7 +9,6 @@ only as far as held-out nodes do not speak for a greater `lam`.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,7 +71,8 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
         )
     weight = graph.host_weight()
     total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
-    unit = float(grip[soft].mean()) * graph.num_nodes / (2 * total or 1)  # c over the degree
+    mean_grip = float(grip[soft].mean())
+    unit = mean_grip * graph.num_nodes / (2 * total or 1)  # c over the degree
     roughness = _roughness(problem)
     if not total or not roughness:  # Every `lam` gives the same.
         return Choice(0.0 if problem.loss is SQUARED_LOSS else unit)
@@ -90,11 +90,15 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
     rough = _ROUGH * guess * _length_factor(graph.edges)
     if apart and scales:
         variance = noise.variance * (_LONG_RUN * noise.colour) ** correlated
-        risk = partial(_by_risk, problem, options, variance, unit, float(grip[soft].mean()))
+
+        def noisy() -> Choice:
+            estimate = _by_risk(problem, options, variance, unit, mean_grip, roughness)
+            return _questioned(problem, soft, estimate, rough)
+
         flat = noise.ties > 0.5 and problem.loss is SQUARED_LOSS
         return _mix(
             lambda: Choice(0.0, edge=-1),
-            lambda: _questioned(problem, soft, risk(roughness), rough),
+            noisy,
             _ramp(_count_lone_nodes(problem), *_LONE) if flat else 1.0,
         )
     return _mix(

@@ -9,6 +9,7 @@ import numpy as np
 from ...._runtime.compile import inlined, int64, uint32, uint64
 from .network import WORK_PER_CALL, Network
 
+PATIENCE = 300  # the work for each node after which augmenting paths are too long or too many
 _ORPHAN, _ROOT = 2**32 - 2, 2**32 - 1  # in the place of an arc
 
 

@@ -19,14 +19,13 @@ from ...._graph.connected import find
 from ...._runtime.compile import inlined, int64, kernel
 from ...._runtime.threads import each
 from ..host.column import Column, Point
-from .augmenting import augment, share_ties
+from .augmenting import PATIENCE, augment, share_ties
 from .network import Network, network
 from .preflow import push_relabel
 
 _SMALL = 1024  # A part of up to this many nodes is finished in one iteration.
 _NODES_PER_JOB = 4096
 _FEW = 32  # Augmenting paths win where at most one node in this many has an excess.
-_PATIENCE = 300  # the work for each node after which augmenting paths are too long or too many
 _FINISHED, _OPEN, _ADRIFT = range(3)  # The last is a finished part with no target in it.
 
 
@@ -177,12 +176,12 @@ def _step(net: Network, parts: _Parts, begin: int) -> None:
             plain &= t in (least, greatest)
 
     queue, other = parts.scratch[0][begin:end], parts.scratch[1][begin:end]
-    if (senders + receivers) * _FEW > len(nodes) or parts.effort[begin] > _PATIENCE * len(nodes):
+    if (senders + receivers) * _FEW > len(nodes) or parts.effort[begin] > PATIENCE * len(nodes):
         if not push_relabel(net, nodes, sign, queue, other):
             return
         plain = False  # What the hard targets sent in vain has yet to go back.
     else:
-        work = augment(net, nodes, queue, other, _PATIENCE * len(nodes))
+        work = augment(net, nodes, queue, other, PATIENCE * len(nodes))
         parts.effort[begin] += work
         if work:
             return
