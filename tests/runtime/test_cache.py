@@ -13,7 +13,7 @@ from processes import python
 
 import torch_slp
 from torch_slp._runtime import cache
-from torch_slp._runtime.compile import compiled
+from torch_slp._runtime.compile import kernel
 
 
 def first_doubled(values):
@@ -22,8 +22,8 @@ def first_doubled(values):
 
 def call(dtype=float):
     """The value from a kernel that no process has in memory, and whether it came from disk."""
-    kernel = compiled(first_doubled)
-    return kernel(np.full(1, 3, dtype)), bool(kernel.stats.cache_hits)
+    doubled = kernel(first_doubled, interpret=False)
+    return doubled(np.full(1, 3, dtype)), bool(doubled.stats.cache_hits)
 
 
 @pytest.fixture
@@ -88,8 +88,8 @@ def package(tmp_path):
     shutil.copytree(source / "_runtime", copy / "_runtime", ignore=lambda *_: ["__pycache__"])
     (copy / "__init__.py").touch()
     (copy / "outer.py").write_text(
-        "from ._runtime.compile import compiled\nfrom .inner import helper\n"
-        "@compiled\ndef outer(values):\n    return helper() * values[1]\n"
+        "from ._runtime.compile import kernel\nfrom .inner import helper\n"
+        "@kernel\ndef outer(values):\n    return helper() * values[1]\n"
     )
 
     def run(code, factor=None):

@@ -31,7 +31,7 @@ def image_graph(
     grid = sized = prepare(builders.grid(shape), num_nodes=len(values))
     if spacing is not None:
         by_size = builders.grid_weights(shape, as_numpy(spacing, "spacing"))
-        sized = prepare(builders.grid(shape), by_size, len(values))
+        sized = grid.with_weight(torch.from_numpy(by_size))
     (i, j), blank = grid.pairs.numpy(), np.isnan(values).any(axis=1)
     if blank.all():
         raise ValueError("expected an image with at least one pixel of data, got only NaN")

@@ -16,13 +16,23 @@ _BLOCK = 2**23  # distances held at one time
 
 
 def grid(shape: tuple[int, ...]) -> np.ndarray:
-    """The edges between neighbours along each axis."""
+    """The edges between neighbours along each axis, in canonical order."""
     size = math.prod(shape)
     require_memory(40.0 * size * len(shape), f"A grid of shape {list(shape)}")
-    nodes = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64).reshape(shape)
-    lesser = [np.delete(nodes, -1, axis).ravel() for axis in range(len(shape))]
-    greater = [np.delete(nodes, 0, axis).ravel() for axis in range(len(shape))]
-    return np.stack([np.concatenate(lesser), np.concatenate(greater)])
+    nodes = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
+    strides = np.cumprod([1, *shape[:0:-1]], dtype=nodes.dtype)
+    ends = np.empty((2, size, len(shape)), nodes.dtype)
+    for axis, stride in enumerate(strides):
+        ends[0, :, axis], ends[1, :, axis] = nodes, nodes + stride
+    return ends.reshape(2, -1).compress(_has_next(shape).ravel(), axis=1)
+
+
+def _has_next(shape: tuple[int, ...]) -> np.ndarray:
+    """Whether each pixel has a neighbour along each axis, the last one first."""
+    flags = np.ones((*shape, len(shape)), bool)
+    for axis in range(len(shape)):
+        np.moveaxis(flags, axis, 0)[-1, ..., -1 - axis] = False
+    return flags
 
 
 def grid_weights(shape: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
@@ -31,8 +41,9 @@ def grid_weights(shape: tuple[int, ...], spacing: np.ndarray) -> np.ndarray:
         raise ValueError(
             f"expected a spacing > 0 for each of the {len(shape)} axes, got {spacing.tolist()}"
         )
-    counts = [math.prod(shape) // size * (size - 1) for size in shape]
-    return np.repeat(1 / np.broadcast_to(spacing, len(shape)), counts).astype(np.float32)
+    flags = _has_next(shape)
+    by_axis = 1 / np.broadcast_to(spacing, len(shape))[::-1]
+    return np.broadcast_to(by_axis.astype(np.float32), flags.shape)[flags]
 
 
 def knn(points: np.ndarray, k: int) -> "scipy.sparse.csr_array":

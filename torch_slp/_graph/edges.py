@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.compile import compiled, kernel, writable
+from .._runtime.compile import kernel, writable
 from .._runtime.memory import require_memory
 from .halfedges import HalfEdges
 from .inputs import Listing
@@ -48,7 +48,7 @@ class Edges:
 
     @property
     def count(self) -> int:
-        return self.pairs.size(1)
+        return self.pairs.shape[1]
 
     @property
     def ends(self) -> np.ndarray:
@@ -91,7 +91,9 @@ class Merge(NamedTuple):
         if self.edge is None:
             return np.array(weight)
         listed = np.ones(len(self.edge), np.float32) if weight is None else weight
-        return _add_up(self.edge, self.directions, np.ascontiguousarray(listed))
+        merged = np.zeros(len(self.directions), listed.dtype)
+        _add_up(self.edge, self.directions, np.ascontiguousarray(listed), merged)
+        return merged
 
     def in_torch(self, weight: Tensor) -> Tensor:
         """Canonical weights, differentiable in the listed ones."""
@@ -121,7 +123,8 @@ def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
     pairs = np.empty((2, count // 2), np.int32)
     if _match_mirrors(source, target, np.empty(listing.num_nodes, np.int64), edge, pairs):
         return pairs, Merge(edge, np.full(count // 2, 2, np.uint8))
-    num_edges = _sort(source, target, listing.num_nodes, order, edge)
+    lesser, greater = np.zeros((2, listing.num_nodes + 1), np.int64)
+    num_edges = _sort(source, target, lesser, greater, order, edge)
     pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)
     has_repeats = _collect(source, target, edge, pairs, directions)
     return pairs, Merge(edge, directions, has_repeats)
@@ -168,17 +171,21 @@ def _match_mirrors(
     return 2 * found == len(source)
 
 
-@compiled
+@kernel
 def _sort(
-    source: np.ndarray, target: np.ndarray, num_nodes: int, order: np.ndarray, edge: np.ndarray
+    source: np.ndarray,
+    target: np.ndarray,
+    lesser: np.ndarray,
+    greater: np.ndarray,
+    order: np.ndarray,
+    edge: np.ndarray,
 ) -> int:
     """Two counting sorts, by greater and then by lesser end. Fills `edge`, returns E."""
     count = len(source)
-    lesser, greater = np.zeros(num_nodes + 1, np.int64), np.zeros(num_nodes + 1, np.int64)
     for m in range(count):
         lesser[min(source[m], target[m]) + 1] += 1
         greater[max(source[m], target[m]) + 1] += 1
-    for i in range(num_nodes):
+    for i in range(len(lesser) - 1):
         lesser[i + 1] += lesser[i]
         greater[i + 1] += greater[i]
     for m in range(count):
@@ -203,7 +210,7 @@ def _sort(
     return num_edges
 
 
-@compiled
+@kernel
 def _collect(
     source: np.ndarray,
     target: np.ndarray,
@@ -229,21 +236,25 @@ def _collect(
     return has_repeats
 
 
-@compiled
-def _add_up(edge: np.ndarray, directions: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    merged = np.zeros(len(directions), weight.dtype)
+@kernel
+def _add_up(
+    edge: np.ndarray, directions: np.ndarray, weight: np.ndarray, merged: np.ndarray
+) -> None:
     for m in range(len(edge)):
         if edge[m] < len(merged):
             merged[edge[m]] += weight[m] / directions[edge[m]]
-    return merged
 
 
-@compiled
 def degrees(pairs: np.ndarray, weight: np.ndarray | None, num_nodes: int) -> np.ndarray:
     """Weighted degrees in float64."""
     degree = np.zeros(num_nodes)
+    _add_degrees(pairs, weight, degree)
+    return degree
+
+
+@kernel
+def _add_degrees(pairs: np.ndarray, weight: np.ndarray | None, degree: np.ndarray) -> None:
     for e in range(pairs.shape[1]):
         w = 1.0 if weight is None else weight[e]
         degree[pairs[0, e]] += w
         degree[pairs[1, e]] += w
-    return degree

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._runtime.compile import compiled
+from .._runtime.compile import kernel
 
 _WINDOW = 8192  # Nodes are sorted within windows, which keeps the locality of their numbering.
 _CHUNK_WORK = 1024
@@ -52,7 +52,8 @@ class HalfEdges:
         self, pairs: np.ndarray, num_nodes: int, rows: int, roles: np.ndarray | None = None
     ) -> None:
         self.pairs, self.rows = pairs, rows
-        counts = _count(pairs, num_nodes)
+        counts = np.zeros(num_nodes, np.int32)
+        _count(pairs, counts)
         self.row = np.empty(num_nodes, np.int32)
         ends, lengths = [0], []
         for role in (BOUNDARY, INTERIOR, GHOST):
@@ -96,7 +97,9 @@ class HalfEdges:
 
     def _cursors(self) -> np.ndarray:
         """The position of each node's first half-edge. Walking the edges advances them."""
-        return _first_positions(self.row, self.starts, self.rows)
+        cursors = np.empty(len(self.row), np.int64)
+        _first_positions(self.row, self.starts, self.rows.bit_length() - 1, cursors)
+        return cursors
 
     def pack_nodes(
         self, values: np.ndarray, width: int, dtype: DTypeLike, fill: float = 0
@@ -145,26 +148,22 @@ class HalfEdges:
         return values[:, 0]
 
 
-@compiled
-def _count(pairs: np.ndarray, num_nodes: int) -> np.ndarray:
-    counts = np.zeros(num_nodes, np.int32)
+@kernel
+def _count(pairs: np.ndarray, counts: np.ndarray) -> None:
     for e in range(pairs.shape[1]):
         counts[pairs[0, e]] += 1
         counts[pairs[1, e]] += 1
-    return counts
 
 
-@compiled
-def _first_positions(row: np.ndarray, starts: np.ndarray, rows: int) -> np.ndarray:
+@kernel
+def _first_positions(row: np.ndarray, starts: np.ndarray, shift: int, cursors: np.ndarray) -> None:
     """A ghost's position lies past the last slot."""
-    cursors = np.empty(len(row), np.int64)
-    shift = int(math.log2(rows))
+    rows = 1 << shift
     for i in range(len(row)):
         cursors[i] = starts[min(row[i] >> shift, len(starts) - 1)] * rows + (row[i] & (rows - 1))
-    return cursors
 
 
-@compiled
+@kernel
 def _link(
     pairs: np.ndarray,
     row: np.ndarray,
@@ -173,7 +172,7 @@ def _link(
     neighbours: np.ndarray,
     runs: np.ndarray,
 ) -> None:
-    rows, flat = neighbours.shape[1], neighbours.reshape(-1)
+    rows, flat = neighbours.shape[1], neighbours.flat
     for s in range(len(starts) - 1):
         for slot in range(starts[s], starts[s + 1]):
             for r in range(rows):
@@ -181,7 +180,7 @@ def _link(
     for e in range(pairs.shape[1]):
         for end in range(2):
             i = pairs[end, e]
-            if cursors[i] < len(flat):
+            if cursors[i] < neighbours.size:
                 flat[cursors[i]] = row[pairs[1 - end, e]]
                 cursors[i] += rows
     for slot in range(len(runs)):
@@ -191,7 +190,7 @@ def _link(
         runs[slot] = neighbours[slot, 0] if consecutive else -1
 
 
-@compiled
+@kernel
 def _scatter_rows(values: np.ndarray, row: np.ndarray, packed: np.ndarray) -> None:
     if values.shape[1] == 1:  # The inner loop would cost more than the copy.
         for i in range(len(row)):
@@ -202,7 +201,7 @@ def _scatter_rows(values: np.ndarray, row: np.ndarray, packed: np.ndarray) -> No
             packed[row[i], c] = values[i, c]
 
 
-@compiled
+@kernel
 def _gather_rows(packed: np.ndarray, row: np.ndarray, values: np.ndarray) -> None:
     if values.shape[1] == 1:
         for i in range(len(row)):
@@ -213,7 +212,7 @@ def _gather_rows(packed: np.ndarray, row: np.ndarray, values: np.ndarray) -> Non
             values[i, c] = packed[row[i], c]
 
 
-@compiled
+@kernel
 def _scatter_edges(
     pairs: np.ndarray,
     cursors: np.ndarray,
@@ -232,7 +231,7 @@ def _scatter_edges(
                 packed[greater, c] = values[e, c] if sign > 0 else -values[e, c]
 
 
-@compiled
+@kernel
 def _gather_edges(
     pairs: np.ndarray,
     cursors: np.ndarray,

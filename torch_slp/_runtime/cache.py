@@ -18,7 +18,10 @@ from typing import Any
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
+
+from .pipeline import TESTED
 
 _SEAL_BYTES = 32
 
@@ -84,10 +87,20 @@ class KernelCache(FunctionCache):
         super().__init__(function)
         self._cache_file = _Files(self.cache_path, function)
 
+    def holds(self, args: tuple[Any, ...]) -> bool:
+        """Whether the disk has the variant for these arguments."""
+        with suppress(Exception):
+            signature = tuple(map(numba.typeof, args))
+            key = self._index_key(signature, cpu_target.target_context.codegen())
+            return self._cache_file.load(key) is not None
+        return False
+
     def load_overload(self, *args: Any) -> Any:
+        """Numba's own first imports all that it can compile, which takes half a second."""
+        load = self._load_overload if TESTED else super().load_overload
         found = None
         with suppress(Exception):  # The file may be missing, unreadable, or of another LLVM.
-            found = super().load_overload(*args)
+            found = load(*args)
         if found is None:
             _announce()
         return found

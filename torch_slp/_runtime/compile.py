@@ -11,12 +11,14 @@ import numpy as np
 from numba.extending import is_jitted, register_jitable
 
 from .cache import KernelCache
+from .pipeline import TESTED, HelperCompiler, KernelCompiler
 
 JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
 
 # Before NumPy 2, an unsigned index plus a Python integer is a float.
 _INTERPRETS = int(np.__version__.partition(".")[0]) >= 2
 TINY, _PATIENCE = 512, 0.1  # entries of an array, and seconds
+_LOADING = 0.02  # of that patience: about what loading a kernel from the disk takes
 
 # Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
 # Numba's test for negative ones, but arithmetic that mixes `uint64` with signed numbers is a float.
@@ -35,12 +37,18 @@ class _Interpreter:
 
     def __init__(self, dispatcher: Any) -> None:
         self.function, self.compile = dispatcher.py_func, dispatcher._compile_for_args
-        self.seconds = 0.0
+        self.cache, self.seconds = dispatcher._cache, 0.0
 
     def __call__(self, *args: Any) -> Callable[..., Any]:
         if getattr(self.inside, "kernel", False):
             return self.function
-        return self.run if self.seconds < _PATIENCE and _is_tiny(args) else self.compile(*args)
+        return self.run if _is_tiny(args) and self._is_patient(args) else self.compile(*args)
+
+    def _is_patient(self, args: tuple[Any, ...]) -> bool:
+        if self.seconds < _LOADING * _PATIENCE:
+            return True
+        stored = isinstance(self.cache, KernelCache) and self.cache.holds(args)
+        return self.seconds < _PATIENCE and not stored
 
     def run(self, *args: Any) -> Any:
         start, self.inside.kernel = time.perf_counter(), True
@@ -61,13 +69,15 @@ def _is_tiny(value: Any) -> bool:
     return value is None or np.isscalar(value)  # Vectors exist only in compiled code.
 
 
-def compiled(
-    function: Callable[..., Any], interpret: bool = True, **options: bool
-) -> Callable[..., Any]:
+def _options(compiler: type) -> dict[str, Any]:
+    """Compiled code allocates nothing, and so needs no reference counting."""
+    options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    return options | ({"pipeline_class": compiler} if TESTED else {})
+
+
+def kernel(function: Callable[..., Any], interpret: bool = True) -> Callable[..., Any]:
     """Compile `function` at its first call. With `interpret`, tiny input runs as Python."""
-    dispatcher = numba.njit(
-        function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
-    )
+    dispatcher = numba.njit(function, nogil=True, **_options(KernelCompiler))
     if is_jitted(dispatcher):
         # With no writable folder, or a Numba whose cache has changed, each process compiles again.
         with suppress(RuntimeError, OSError, AttributeError):
@@ -78,20 +88,14 @@ def compiled(
     return dispatcher
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that allocates nothing, and so needs no reference counting."""
-    return compiled(function, _nrt=False)
-
-
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A kernel that uses `intrinsics`, which Python cannot run."""
-    return compiled(function, interpret=False, _nrt=False)
+    return kernel(function, interpret=False)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a helper that only compiled code calls."""
-    options = {"_nrt": False, "forceinline": True, "no_cfunc_wrapper": True}
-    return register_jitable(error_model="numpy", **options)(function)
+    return register_jitable(forceinline=True, **_options(HelperCompiler))(function)
 
 
 def writable(array: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ import numpy as np
 from ...._backends.engine import STEP, Assessment, FirstState, State
 from ...._inputs.arguments import as_numpy
 from ...._problem.answer import Start
-from ...._runtime.compile import compiled
 from ...task import Task
 from ..method import Method
 from .method import Iterate, PrimalDual, in_working_dtype
@@ -42,9 +41,11 @@ class Restarted(PrimalDual):
         self.next_rounding = 0
         self.last_count = 0
         owned = self.peers.owned
-        self.free_degree = self.peers.sum(
-            _free_degree(self.scaled.targets[owned], self.scaled.degree()[owned])
-        )
+        # The sum of the degrees of the unobserved nodes, for each channel.
+        free, degree = np.isnan(self.scaled.targets[owned]), np.zeros(len(live))
+        if free.any():
+            degree = np.einsum("nc,n->c", free, self.scaled.degree()[owned])
+        self.free_degree = self.peers.sum(degree)
 
     @classmethod
     def begin(cls, task: Task, start: Start | None) -> Method:
@@ -166,13 +167,3 @@ class Restarted(PrimalDual):
         self.first_residual = np.where(restart, self.last_residual, first)
         self.age[restart] = 0
         return restart
-
-
-@compiled
-def _free_degree(targets: np.ndarray, degree: np.ndarray) -> np.ndarray:
-    """The sum of the degrees of the unobserved nodes, for each channel."""
-    sums = np.zeros(targets.shape[1])
-    for i in range(len(targets)):
-        for c in range(targets.shape[1]):
-            sums[c] += degree[i] * np.isnan(targets[i, c])
-    return sums

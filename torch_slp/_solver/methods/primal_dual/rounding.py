@@ -12,7 +12,7 @@ adds up across ranks.
 import numpy as np
 
 from ...._problem.scaled import Scaled
-from ...._runtime.compile import compiled
+from ...._runtime.compile import inlined, kernel
 
 _MAX_LEVELS = 2**14
 _THRESHOLDS = 64  # tried for two values; more values share them
@@ -44,7 +44,8 @@ def round_to_levels(
         row[: len(values)] = values
     per_interval = max(_THRESHOLDS // counts.max(), 4)
     histogram = np.zeros((len(levels), counts.max(), per_interval))
-    bins = _fill(x[owned], slopes[owned], table, counts, histogram)
+    bins = np.empty(x[owned].shape, np.int32)
+    _fill(x[owned], slopes[owned], table, counts, histogram, bins)
     cuts = scaled.peers.sum(histogram).reshape(len(levels), -1).cumsum(axis=1)
     cuts = cuts.reshape(histogram.shape)
     # Near-ties go to the middle threshold, so that rounding in the sums does not decide them.
@@ -57,21 +58,34 @@ def round_to_levels(
     return rounded
 
 
-@compiled
+@kernel
 def _fill(
-    x: np.ndarray, slopes: np.ndarray, levels: np.ndarray, counts: np.ndarray, histogram: np.ndarray
-) -> np.ndarray:
-    """Add each slope to the bin of its value, and return the bins as flat indices."""
-    bins, flat = np.empty(x.shape, np.int32), histogram.reshape(-1)
+    x: np.ndarray,
+    slopes: np.ndarray,
+    levels: np.ndarray,
+    counts: np.ndarray,
+    histogram: np.ndarray,
+    bins: np.ndarray,
+) -> None:
+    """Add each slope to the bin of its value, and put that in `bins` as a flat index."""
     _, intervals, per_interval = histogram.shape
     for c in range(x.shape[1]):
         interval, scale = 0, per_interval / (levels[c, 1] - levels[c, 0])
         for i in range(len(x)):
             value = x[i, c]
             if not levels[c, interval] <= value < levels[c, interval + 1]:
-                interval = max(np.searchsorted(levels[c, : counts[c]], value, side="right") - 1, 0)
+                interval = _interval(levels[c], counts[c], value)
                 scale = per_interval / (levels[c, interval + 1] - levels[c, interval])
             part = min(max(int((value - levels[c, interval]) * scale), 0), per_interval - 1)
             bins[i, c] = (c * intervals + interval) * per_interval + part
-            flat[bins[i, c]] += slopes[i, c]
-    return bins
+            histogram[c, interval, part] += slopes[i, c]
+
+
+@inlined
+def _interval(levels: np.ndarray, count: int, value: float) -> int:
+    """The last of the first `count` levels that is not above `value`, or else 0."""
+    low, high = 0, count
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if levels[middle] <= value else (low, middle)
+    return low
