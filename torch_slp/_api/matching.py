@@ -37,6 +37,8 @@ def read_on_graph(
     shape = _node_shape(entries.values.shape, edge_index)
     size, shapes = math.prod(shape), {shape}
     for name in ("mask", "node_weight"):
+        if arrays[name] is None:
+            continue
         if np.ndim(arrays[name]) > 1 and (values := as_numpy(arrays[name], name)).size == size:
             shapes.add(values.shape)
             arrays[name] = values.reshape(-1)

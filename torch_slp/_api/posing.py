@@ -17,6 +17,7 @@ from .._problem.losses.poisson import Poisson
 from .._problem.peers import Peers
 from .._problem.penalties import PENALTIES, Penalty
 from .._problem.problem import SQUARED_LOSS, Loss, Problem
+from .._runtime.compile import writable
 from .._runtime.devices import has_float64
 from .._runtime.messages import Argument, BadArgument
 from .._solver.footprint import require_room
@@ -75,6 +76,9 @@ class Terms(NamedTuple):
     loss: Loss
 
 
+_LOSSES = {"squared": SQUARED_LOSS, "poisson": Poisson(), "binomial": Binomial()}
+
+
 def read_loss(loss: Any, quantile: Any) -> Loss:
     name = one_of(loss, "loss", ("squared", "absolute", "poisson", "binomial"))
     if (
@@ -95,7 +99,7 @@ def read_loss(loss: Any, quantile: Any) -> Loss:
             Argument("quantile"),
             f", got {name!r}",
         )
-    return {"squared": SQUARED_LOSS, "poisson": Poisson(), "binomial": Binomial()}[name]
+    return _LOSSES[name]
 
 
 def read_terms(lam: Any, penalty: Any, loss: Loss) -> Terms:
@@ -108,15 +112,15 @@ def read_terms(lam: Any, penalty: Any, loss: Loss) -> Terms:
 
 
 def pose(
-    labels: Labels, graph: Prepared, device: torch.device, peers: Peers
+    labels: Labels, graph: Prepared, device: torch.device, peers: Peers, **terms: Any
 ) -> tuple[Problem, np.ndarray | None]:
-    """The problem with hard targets, and the class of each column if the labels are classes."""
+    """The problem, and the class of each column if there are classes. `terms` are its own."""
     rows, columns = labels.observed.shape
-    complete = labels.observed.all()
+    complete = np.count_nonzero(labels.observed) == rows * columns
     observed = peers.sum(
         [rows] * columns if complete else list(map(np.count_nonzero, labels.observed.T))
     )
-    if not observed.all():
+    if np.count_nonzero(observed) < columns:
         column = f" in column {observed.argmin()} of y" if observed.any() else ""
         raise ValueError(f"expected at least one labelled node{column}, got none")
     classes = None
@@ -134,7 +138,7 @@ def pose(
     if classes is not None:
         targets = one_hot(labels, classes, dtype)
     else:
-        targets = labels.values.astype(dtype, order="C")
+        targets = writable(labels.values.astype(dtype, order="C", copy=not complete))
         if not complete:
             np.putmask(targets, ~labels.observed, np.nan)
     problem = Problem(
@@ -144,6 +148,7 @@ def pose(
         of_classes=classes is not None,
         half=output if output.itemsize < 4 else None,
         peers=peers,
+        **terms,
     )
     return problem, classes
 

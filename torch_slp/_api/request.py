@@ -21,16 +21,19 @@ from .posing import Terms, pose, read_start
 from .reports import warn_collapse, warn_unfinished, warn_unreachable
 from .solution import Solution
 
+_HOST = torch.device("cpu")
+
 
 class Request:
     def __init__(
         self, labels: Labels, graph: Prepared, device: torch.device, peers: Peers, terms: Terms
     ) -> None:
         self.labels, self.device = labels, device
-        problem, self.classes = pose(labels, graph, device, peers)
-        self.problem = replace(problem, **terms._asdict())
-        with peers.agreement():
-            terms.loss.check(problem.targets, self.problem.weight_by_node[:, None] == np.inf)
+        self.problem, self.classes = pose(labels, graph, device, peers, **terms._asdict())
+        if terms.loss is not SQUARED_LOSS:
+            with peers.agreement():
+                hard = self.problem.weight_by_node[:, None] == np.inf
+                terms.loss.check(self.problem.targets, hard)
         if not terms.lam and terms.loss is not SQUARED_LOSS:
             cause = (
                 Argument("loss", terms.loss.name),
@@ -63,7 +66,7 @@ class Request:
         """The solution, after any warnings about it."""
         solution, peers = self._solution(answer), self.problem.peers
         reachable = answer.reachable
-        warn_unreachable(int(peers.sum(np.count_nonzero(~reachable))))
+        warn_unreachable(int(peers.sum(len(reachable) - np.count_nonzero(reachable))))
         if not answer.converged and options.tol and not answer.stopped:
             source = "y" if self.labels.dtype else "edge_weight"
             warn_unfinished(answer, options, self.problem.dtype, source)
@@ -76,8 +79,9 @@ class Request:
     def _solution(self, answer: Answer) -> Solution:
         columns = 0 if self.labels.flat and self.classes is None else slice(None)
         labels, last = self._decide(answer), answer.history[-1]
+        x, half = self._by_node(answer.x[:, columns]), self.problem.half
         return Solution(
-            x=self._exactly(self._by_node(answer.x[:, columns]).to(self.problem.dtype)),
+            x=self._exactly(x.to(half) if half else x),
             labels=None if labels is None else self._by_node(labels).to(self.device),
             dual=self._exactly(torch.from_numpy(np.ascontiguousarray(answer.dual[:, columns]))),
             graph=as_public(self.graph),
@@ -86,7 +90,7 @@ class Request:
             gap=answer.gap,
             num_iters=answer.num_iters,
             converged=answer.converged,
-            reachable=self._by_node(answer.reachable).to(self.device),
+            reachable=self._exactly(self._by_node(answer.reachable)),
             lam=self.problem.lam,
             class_names=self.labels.names,
             _omega=answer.primal_weights,
@@ -101,7 +105,7 @@ class Request:
 
     def _exactly(self, values: Tensor) -> Tensor:
         """The proof holds for these very numbers, which a device without float64 cannot take."""
-        if values.dtype == torch.float64 and not has_float64(self.device):
+        if self.device == _HOST or (values.dtype == torch.float64 and not has_float64(self.device)):
             return values
         return values.to(self.device)
 

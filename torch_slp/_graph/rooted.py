@@ -37,6 +37,12 @@ def is_forest(edges: Edges) -> bool:
     return edges.count < edges.num_nodes == edges.count + edges.derived(components)[1]
 
 
+def is_series(edges: Edges) -> bool:
+    """Whether this is one chain, in the order of its nodes."""
+    lesser, greater = edges.ends
+    return 0 < edges.count == edges.num_nodes - 1 and bool((greater - lesser == 1).all())
+
+
 def rooted(edges: Edges) -> Rooted:
     """Each tree hangs from a leaf, so that a chain comes in order however it is numbered."""
     size, (lesser, greater) = edges.num_nodes, edges.ends

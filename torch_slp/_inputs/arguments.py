@@ -48,7 +48,7 @@ def as_numpy(value: Array, name: str) -> np.ndarray:
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
         came = describe(array if array.ndim else value)
         raise TypeError(f"expected {name} to be an array of real numbers, got {came}")
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Tensor:
@@ -154,6 +154,8 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 def non_negative(value: Any, name: str) -> float:
     """`value` as a float, if it is finite and not negative."""
+    if type(value) is float and 0 <= value < math.inf:
+        return value
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

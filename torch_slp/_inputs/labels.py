@@ -12,6 +12,7 @@ from .arguments import Array, as_numpy, check_mask, check_node_weight, describe,
 from .missing import Entries, warn_wrapped
 
 _MANY_CLASSES, _COUNTLESS = 8, 50
+_FLOATS = {2: torch.float16, 4: torch.float32, 8: torch.float64}
 
 
 class Labels(NamedTuple):
@@ -52,9 +53,11 @@ def read_labels(
     is_signal = array.dtype.kind == "f"
     kind = "signal" if is_signal else "classes" if values.shape[1] == 1 else "flags"
 
-    if mask is None:
-        observed = ~np.isnan(values) if is_signal else values != np.int8(-1)
-    else:
+    observed = np.isfinite(values) if is_signal else values != np.int8(-1)
+    sound = is_signal and np.count_nonzero(observed) == values.size
+    if mask is None and is_signal and not sound:
+        observed = ~np.isnan(values)
+    elif mask is not None:
         mask = as_numpy(mask, "mask")
         if mask.dtype != bool or mask.shape != values.shape:  # It may have one for each entry.
             check_mask(mask, len(values))
@@ -67,21 +70,8 @@ def read_labels(
         check_node_weight(node_weight, len(values), observed.any(axis=1))
         observed &= (node_weight > 0)[:, None]
 
-    if is_signal:
-        bad, expected = ~np.isfinite(values), "a finite value"
-    elif kind == "classes":
-        bad, expected = (values < 0) | (values > np.iinfo(np.int64).max), "a class >= 0"
-    else:
-        bad, expected = (values < 0) | (values > 1), "0 or 1 in integer columns"
-    bad &= observed
-    if bad.any():
-        hint = "" if is_signal else " Without a mask, -1 is unlabelled; pass a signal as floats."
-        if values.dtype.kind == "u" and values[first(bad)] == np.iinfo(values.dtype).max:
-            hint = f" That is how {values.dtype} stores -1: use a signed type."
-        raise ValueError(
-            f"expected {expected} on each labelled node, got {values[first(bad)]} at node "
-            f"{first_node + first(bad)[0]}.{hint}"
-        )
+    if not sound:
+        _refuse_bad(kind, values, observed, first_node)
     if kind == "classes" and values.dtype.kind == "u" and mask is None:
         warn_wrapped(values[observed])
     return Labels(
@@ -90,11 +80,30 @@ def read_labels(
         observed=observed,
         node_weight=node_weight,
         flat=array.ndim == 1,
-        dtype=(entries.dtype or getattr(torch, array.dtype.name)) if is_signal else None,
+        dtype=(entries.dtype or _FLOATS[array.itemsize]) if is_signal else None,
         device=entries.device,
         shape=shape or (len(values),),
         names=names,
         categorical=entries.categorical,
+    )
+
+
+def _refuse_bad(kind: str, values: np.ndarray, observed: np.ndarray, first_node: int) -> None:
+    if kind == "signal":
+        bad, expected = ~np.isfinite(values), "a finite value"
+    elif kind == "classes":
+        bad, expected = (values < 0) | (values > np.iinfo(np.int64).max), "a class >= 0"
+    else:
+        bad, expected = (values < 0) | (values > 1), "0 or 1 in integer columns"
+    bad &= observed
+    if not bad.any():
+        return
+    hint = "" if kind == "signal" else " Without a mask, -1 is unlabelled; pass a signal as floats."
+    if values.dtype.kind == "u" and values[first(bad)] == np.iinfo(values.dtype).max:
+        hint = f" That is how {values.dtype} stores -1: use a signed type."
+    raise ValueError(
+        f"expected {expected} on each labelled node, got {values[first(bad)]} at node "
+        f"{first_node + first(bad)[0]}.{hint}"
     )
 
 

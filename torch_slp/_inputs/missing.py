@@ -34,6 +34,8 @@ def read_entries(y: Array) -> Entries:
             data, present = y.get_data(), y.get_mask()  # type: ignore[attr-defined]
             return entries._replace(values=as_numpy(data, "y"), missing=~as_numpy(present, "y"))
         return entries._replace(values=as_numpy(y, "y"))
+    if type(y) is np.ndarray and y.dtype.kind in "biuf":
+        return Entries(as_numpy(y, "y"))
     categorical = (
         str(getattr(y, "dtype", getattr(y, "type", "")))
         .lower()

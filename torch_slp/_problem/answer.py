@@ -1,6 +1,7 @@
 """What the solver gives for a `Problem`, and what it can start from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,10 @@ class Answer:
     def num_iters(self) -> int:
         return self.history[-1].iteration
 
-    @property
+    @cached_property
     def reachable(self) -> np.ndarray:
         """Which nodes have a path to a target in every channel."""
-        if not self.stranded.any():
+        if not np.count_nonzero(self.stranded):
             return np.ones(len(self.x), bool)
         return ~np.broadcast_to(self.stranded.any(axis=1), len(self.x))
 

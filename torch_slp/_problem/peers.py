@@ -1,8 +1,8 @@
 """The other processes that work on a problem. `distributed` has the version where there are any."""
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,6 @@ class Peers:
         """The local graph, as the user knows its nodes."""
         return graph
 
-    @contextmanager
-    def agreement(self) -> Iterator[None]:
+    def agreement(self) -> AbstractContextManager[None]:
         """Raise on every rank if the block raises on any."""
-        yield
+        return nullcontext()

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
+NEGLIGIBLE = 2**26  # bytes. Asking the system would cost more than a solve of that size.
 _PROCESS = Path("/proc/self")
 # For each version of control groups: the limits, the usage, and the prefix of its statistics.
 _FILES = {
@@ -79,7 +80,7 @@ def _groups() -> Iterator[tuple[Path, str]]:
 
 def require_memory(needed: float, what: str, remedy: str = "") -> None:
     """Raise unless `needed` bytes are free."""
-    if needed < 2**26:  # Asking the system would cost more than a small solve.
+    if needed < NEGLIGIBLE:
         return
     available = available_bytes()
     if needed > available:

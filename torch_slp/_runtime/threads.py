@@ -43,6 +43,10 @@ def stop_if_cancelled() -> None:
 
 def each(function: Callable[[Any], object], jobs: Collection[Any]) -> None:
     """Call `function` on every job. The jobs share out the available threads."""
+    if len(jobs) == 1:
+        stop_if_cancelled()
+        function(next(iter(jobs)))
+        return
     total, queue = available(), iter(list(jobs))
     count = max(min(total, len(jobs)), 1)
     failure: list[BaseException] = []

@@ -1,7 +1,7 @@
 """The memory that a solve needs."""
 
 from .._graph.trusted import Prepared
-from .._runtime.memory import require_memory
+from .._runtime.memory import NEGLIGIBLE, require_memory
 
 
 def solver_bytes(nodes: int, edges: int, channels: int, itemsize: int, fused: bool) -> float:
@@ -18,6 +18,8 @@ def host_bytes(nodes: int, edges: int, channels: int, at_once: int) -> float:
 
 
 def require_room(needed: float, graph: Prepared, channels: int, of_classes: bool) -> None:
+    if needed < NEGLIGIBLE:
+        return
     columns, remedy = "classes" if of_classes else "channels", ""
     if of_classes and channels > 2:
         remedy = "Each distinct integer in y is a class: if y is a signal, pass it as floats."

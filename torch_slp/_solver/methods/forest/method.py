@@ -5,11 +5,13 @@ import itertools
 import numpy as np
 
 from ...._graph.rooted import is_forest, rooted
+from ...._runtime.compile import writable
 from ...._runtime.threads import each
 from ...task import Task
 from ..host.method import OnHost
-from .chain import MAX_SPREAD, solve_chains
+from .chain import MAX_SPREAD
 from .holes import bridge, fill
+from .pieces import Chains, solve_chains
 from .tree import Trees, solve_trees
 
 _NODES_PER_JOB = 2**15
@@ -47,7 +49,7 @@ class Forest(OnHost):
         curvature = forest.by_place(columns.curvature)
         x, flow = np.empty(targets.shape), np.empty((len(targets), targets.shape[1] + 1))
         if self._is_plain(curvature, spans.max()) and not np.isnan(targets.sum()):
-            _solve_chains(forest.starts, targets, curvature, self.weight, spans, x, flow)
+            x = _solve_chains(forest.starts, targets, curvature, self.weight, flow)
         else:
             for at, span in enumerate(spans):
                 self._solve_around_holes(targets[at], curvature, span, x[at], flow[at])
@@ -72,9 +74,7 @@ class Forest(OnHost):
         starts = np.append(np.flatnonzero(parent == np.arange(len(parent))), len(parent))
         values, flows = np.empty(len(place)), np.empty(len(place) + 1)
         if self._is_plain(curvature, span):
-            rows = (np.array([span]), values[None], flows[None])
-            _solve_chains(starts, targets[None], curvature, weight, *rows)
-            flows[0] = 0
+            values = _solve_chains(starts, targets[None], curvature, weight, flows[None])[0]
         else:
             curvature[curvature > self._rigid(span)] = np.inf
             trees = Trees(parent, weight, np.where(seen, targets, 0.0), curvature)
@@ -98,8 +98,21 @@ def _jobs(starts: np.ndarray) -> list[np.ndarray]:
     return [starts[a : b + 1] for a, b in itertools.pairwise(cuts)]
 
 
-def _solve_chains(starts: np.ndarray, *arrays: np.ndarray) -> None:
-    each(lambda job: solve_chains(job, *arrays, np.empty(4 * np.diff(job).max())), _jobs(starts))
+def _solve_chains(
+    starts: np.ndarray,
+    targets: np.ndarray,
+    curvature: np.ndarray,
+    weight: np.ndarray,
+    flow: np.ndarray,
+) -> np.ndarray:
+    """x [C, N]. Here `weight` and `flow` [C, N + 1] belong to the edge *before* each node."""
+    # The last node of a chain has no edge after it, and any weight but 0 will do.
+    after = np.maximum(np.roll(weight, -1), 1e-307)
+    chains = Chains(writable(targets).reshape(-1), curvature, after, targets.shape[1], single=False)
+    x, dual, _ = solve_chains(starts, chains)
+    flow[:, 0] = 0
+    np.multiply(dual, after, out=flow[:, 1:])
+    return x
 
 
 def _solve_trees(

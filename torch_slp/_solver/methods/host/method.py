@@ -69,7 +69,7 @@ class OnHost(Method):
     @property
     def interval(self) -> int:
         work = (self.scaled.edges.count + 1) * np.count_nonzero(self.live)
-        return int(self.PACE * np.clip(_WORK_PER_CHECK / work, 8, 100))
+        return int(self.PACE * min(max(_WORK_PER_CHECK / work, 8), 100))
 
     def warm_up(self, start: Start) -> None:
         """Begin at a user's `init`, which may already be good enough."""
