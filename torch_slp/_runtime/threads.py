@@ -77,3 +77,10 @@ def each(function: Callable[[Any], object], jobs: Collection[Any]) -> None:
         failure.insert(0, error)
     if failure:
         raise failure[0]
+
+
+def together(*functions: Callable[[], Any]) -> list[Any]:
+    """The results of functions that may run at the same time."""
+    results: dict[int, Any] = {}
+    each(lambda k: results.update({k: functions[k]()}), range(len(functions)))
+    return [results[k] for k in range(len(functions))]

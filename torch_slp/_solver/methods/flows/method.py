@@ -14,10 +14,10 @@ _SPARSE = 0.1  # With soft targets on a lesser share of the nodes, iterations ta
 _SMALL_FACTOR = 8  # Up to so many times `_SMALL`, flows beat the general method, but not a grid's.
 
 
-def iterations_lose(scaled: Scaled) -> bool:
+def iterations_lose(scaled: Scaled, sparse: float = _SPARSE) -> bool:
     """Whether flows are faster than any kind of iteration."""
     soft = scaled.ranges.observed.max() * np.count_nonzero(scaled.softness) / len(scaled.softness)
-    return scaled.edges.count < _SMALL or soft < _SPARSE * scaled.edges.num_nodes
+    return scaled.edges.count < _SMALL or soft < sparse * scaled.edges.num_nodes
 
 
 class Flows(OnHost):

@@ -8,18 +8,23 @@ from ..host.method import OnHost
 from ..method import Method
 from .solver import GridSolver
 
+_INTERVAL = 2000
+_SPARSE = 0.06  # With soft targets on a lesser share of the pixels, flows are faster.
 _CLOSE = 0.02  # From a greater gap, the coarse levels are the better start.
 
 
 class Grid(OnHost):
     PENALTIES = ("l1",)
-    PACE = 20
 
     @classmethod
     def suits(cls, task: Task) -> bool:
-        return (
-            not iterations_lose(task.scaled) and task.scaled.edges.derived(find_strides) is not None
-        )
+        edges = task.scaled.edges
+        return not iterations_lose(task.scaled, _SPARSE) and edges.derived(find_strides) is not None
+
+    @property
+    def interval(self) -> int:
+        """Whatever the size, since the solvers time their own checks."""
+        return _INTERVAL
 
     def solver(self, channel: int) -> Solver:
         close = self.within(_CLOSE)[channel]

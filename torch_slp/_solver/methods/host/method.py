@@ -19,8 +19,6 @@ _WORK_PER_CHECK = 5e7  # edges × channels × iterations, about a second
 class OnHost(Method):
     """A subclass supplies each channel's solver. The channels run on threads."""
 
-    PACE = 1  # how many of its iterations cost as much as an ordinary pass over the edges
-
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         size = task.scaled.channels
@@ -69,7 +67,7 @@ class OnHost(Method):
     @property
     def interval(self) -> int:
         work = (self.scaled.edges.count + 1) * np.count_nonzero(self.live)
-        return int(self.PACE * min(max(_WORK_PER_CHECK / work, 8), 100))
+        return int(min(max(_WORK_PER_CHECK / work, 8), 100))
 
     def warm_up(self, start: Start) -> None:
         """Begin at a user's `init`, which may already be good enough."""
