@@ -40,3 +40,9 @@ def assert_close(actual, expected, atol=1e-10):
     )
     assert np.shape(actual) == np.shape(expected)
     np.testing.assert_allclose(actual, expected, rtol=0, atol=atol, equal_nan=False)
+
+
+def masked_grid(mask):
+    """The edges between the pixels under `mask`, which are numbered in row-major order."""
+    edges, inside = Graph.grid(*mask.shape).edge_index.numpy(), mask.ravel()
+    return (inside.cumsum() - 1)[edges[:, inside[edges].all(axis=0)]]

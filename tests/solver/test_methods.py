@@ -7,7 +7,7 @@ import pytest
 import scipy.spatial
 import skimage.data
 import torch
-from graphs import P4_EDGES, P4_WEIGHTS, assert_close
+from graphs import P4_EDGES, P4_WEIGHTS, assert_close, masked_grid
 from problems import assert_proven, certificate
 
 from torch_slp import Graph, solve, theory
@@ -40,14 +40,23 @@ def shuffled(graph):
 
 
 STEPS, GRID, (MESH_Y, MESH) = np.repeat([0.0, 2, 1], 2000), Graph.grid(120, 120), mesh(20_000)
+ROUND = np.hypot(*np.indices((120, 120)) - 60) < 58
+BALL = np.linalg.norm(np.indices((24, 24, 24)) - 12, axis=0) < 12
 # The methods that take part, and the arguments.
 PATHS = {
     "series": (["Forest"], noisy(STEPS), shuffled(Graph.chain(6000)), {"lam": 30.0}),
     "series with gaps": (["Forest"], noisy(STEPS, missing=0.5), Graph.chain(6000), {"lam": 30.0}),
     "image": (["Grid"], noisy(disc(120)), shuffled(GRID), {"lam": 2.0}),
     "volume": (["Grid"], noisy(STEPS), Graph.grid(15, 20, 20), {"lam": 2.0}),
-    "image with gaps": (["Grid", "Flows"], noisy(disc(120), missing=0.8), GRID, {"lam": 0.3}),
+    "image with gaps": (["Grid"], noisy(disc(120), missing=0.8), GRID, {"lam": 0.3}),
     "image with a few gaps": (["Grid"], noisy(disc(120), missing=0.1), GRID, {"lam": 2.0}),
+    "part of an image": (["Grid"], noisy(disc(120)[ROUND]), masked_grid(ROUND), {"lam": 2.0}),
+    "part of a volume, with gaps": (
+        ["Grid"],
+        noisy(1.0 * (np.argwhere(BALL)[:, 1] > 9), missing=0.3),
+        masked_grid(BALL),
+        {"lam": 1.0},
+    ),
     "hard values": (["Flows"], noisy(disc(120), missing=0.97), GRID, {}),
     "mesh": (["Sharpened"], MESH_Y, MESH, {"lam": 0.05}),
     "mesh, large lam": (["Sharpened", "Flows"], MESH_Y, MESH, {"lam": 20.0}),

@@ -10,8 +10,8 @@ from torch_slp._graph import arcs
 from torch_slp._solver.methods.flows import method as flows
 from torch_slp._solver.methods.flows import solver as flow_solver
 from torch_slp._solver.methods.forest import method as forest
-from torch_slp._solver.methods.forest import tree
-from torch_slp._solver.methods.grid import solver as grid
+from torch_slp._solver.methods.forest import pieces, tree
+from torch_slp._solver.methods.grid import levels
 from torch_slp._solver.methods.linear import solver as linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no path to a labelled node")
@@ -26,8 +26,10 @@ def test_both_bounds_follow_from_x_and_the_dual(draw, as_if_large, monkeypatch):
         monkeypatch.setattr(linear, "_SMALL", 0)
         monkeypatch.setattr(arcs, "_CACHED", 0)
         monkeypatch.setattr(flow_solver, "PATIENCE", 5)
-        monkeypatch.setattr(grid, "_SMALLEST", 4)
+        monkeypatch.setattr(levels, "_SMALLEST", 4)
         monkeypatch.setattr(forest, "_NODES_PER_JOB", 16)
+        monkeypatch.setattr(pieces, "_PIECE", 16)
+        monkeypatch.setattr(pieces, "_NARROWEST", 4)
         monkeypatch.setattr(tree, "_NODES_PER_CALL", 7)
     for seed in range(as_if_large * COUNT // 2, (1 + as_if_large) * COUNT // 2):
         problem = draw(seed)

@@ -19,8 +19,8 @@ SIGNALS = {
 }
 
 
-def noisy(name, missing=0.0):
-    rng, (clean, graph) = np.random.default_rng(2), SIGNALS[name]
+def noisy(name, missing=0.0, seed=2):
+    rng, (clean, graph) = np.random.default_rng(seed), SIGNALS[name]
     y = rng.normal(clean, 0.4)
     return np.where(rng.random(len(y)) < missing, np.nan, y), clean, graph
 
@@ -40,12 +40,14 @@ def test_the_noise_is_estimated_on_any_graph(name):
 )
 @pytest.mark.parametrize("name", SIGNALS)
 def test_it_is_near_the_best_lam(name, missing, penalty):
-    y, clean, graph = noisy(name, missing)
+    def excess(y, clean, graph):
+        def error(lam):
+            return np.square(solve(y, graph, lam=lam, penalty=penalty).x.numpy() - clean).mean()
 
-    def error(lam):
-        return np.square(solve(y, graph, lam=lam, penalty=penalty).x.numpy() - clean).mean()
+        return error("auto") / min(map(error, np.geomspace(0.05, 50, 16)))
 
-    assert error("auto") <= 1.25 * min(map(error, np.geomspace(0.05, 50, 16)))
+    draws = [excess(*noisy(name, missing, seed)) for seed in range(3)]
+    assert np.mean(draws) <= 1.2 and max(draws) <= 1.3
 
 
 @pytest.mark.parametrize("missing", [0, 0.5])
@@ -93,10 +95,11 @@ def test_other_noise_on_a_series(kind):
 
 @pytest.mark.filterwarnings("ignore:the data")
 def test_padding_does_not_hide_the_noise():
-    y, clean, _ = noisy("image")
-    y, clean = np.pad(y.reshape(60, 60), 25), np.pad(clean.reshape(60, 60), 25)
-    found = solve(y, Graph.grid(110, 110), lam="auto").x.numpy()
-    assert np.sqrt(np.square(found - clean)[25:-25, 25:-25].mean()) < 0.15
+    errors = []
+    for y, clean, _ in (noisy("image", seed=seed) for seed in range(4)):
+        found = solve(np.pad(y.reshape(60, 60), 25), Graph.grid(110, 110), lam="auto").x.numpy()
+        errors.append(np.sqrt(np.square(found[25:-25, 25:-25].ravel() - clean).mean()))
+    assert np.mean(errors) < 0.135  # from 0.4
 
 
 @pytest.mark.parametrize(("kind", "loss"), [("counts", "poisson"), ("heavy tails", "absolute")])

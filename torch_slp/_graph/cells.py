@@ -56,7 +56,8 @@ def _axes(edges: Edges) -> list[np.ndarray] | None:
     innermost = greater - lesser == 1
     if np.count_nonzero(innermost) < edges.num_nodes / 2:
         return None
-    axes, rest = [], np.flatnonzero(~innermost)
+    axes: list[np.ndarray] = []
+    rest = np.flatnonzero(~innermost)
     while len(rest) and len(axes) < _MAX_AXES - 1:
         i, j = lesser.take(rest), greater.take(rest)
         outer = np.r_[True, j[1:] > np.maximum.accumulate(j)[:-1]] & np.r_[i[1:] > i[:-1], True]

@@ -7,6 +7,7 @@ from ..._problem.problem import SQUARED_LOSS
 from ..._runtime.memory import TooLargeError
 from ..task import Task
 from .flows.method import Flows
+from .forest.joint import JointChain
 from .forest.method import Forest
 from .forest.quantile import QuantileChain
 from .grid.method import Grid
@@ -20,7 +21,17 @@ from .recertified import Rewritten
 
 # For each value of `method`, the candidates in the order in which they are asked.
 METHODS: dict[str, tuple[type[Method], ...]] = {
-    "auto": (Linear, Forest, QuantileChain, Grid, Flows, Sharpened, Contracted, Restarted),
+    "auto": (
+        Linear,
+        Forest,
+        QuantileChain,
+        JointChain,
+        Grid,
+        Flows,
+        Sharpened,
+        Contracted,
+        Restarted,
+    ),
     "restarted": (Restarted,),
     "paper": (Paper,),
 }

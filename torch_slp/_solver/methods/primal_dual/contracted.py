@@ -24,10 +24,11 @@ from ...task import Task
 from ..method import relative_gaps
 from .restarted import Restarted
 
-_FULL = 1 - 1e-5  # the length of a dual from which on its edge may jump
+FULL = 1 - 1e-5  # the length of a dual from which on its edge may jump
 _CLOSER = 0.01  # the share of the tolerance to which a contracted problem is solved
 _INNER_ITERATIONS = 3000
 _SETTLED = 0.99  # Rounds end once one keeps this share of the segments.
+_NEAR = 30  # times the tolerance. From a greater gap, segments have not yet formed.
 _HOPELESS = 1e-4  # of the tolerance. At such a gap, the point counts as sharp as it will get.
 
 
@@ -37,6 +38,8 @@ class Contracted(Restarted):
     def __init__(self, task: Task, first: FirstState, live: np.ndarray) -> None:
         super().__init__(task, first, live)
         self.due = self.tol  # the gap at which to try next
+        self.early = 0  # the iteration before which a settled bound is no reason to try
+        self.sharp = np.inf  # the objective of the best point that is constant on its segments
 
     @classmethod
     def serves(cls, task: Task) -> bool:
@@ -47,10 +50,14 @@ class Contracted(Restarted):
         return not self.live.any()
 
     def _finished(self) -> np.ndarray:
-        gap = self.gap
-        if gap > self.due and not (self.stalled and gap <= self.tol):
+        gap, sharp = self.gap, self.objective.sum() == self.sharp
+        if sharp and gap <= self.tol:
+            return np.ones_like(self.live)
+        if gap <= self.due or (self.stalled and gap <= self.tol):
+            self.due = gap / 3
+        elif not self._bound_has_settled():
             return ~self.live
-        self.due = gap / 3
+        self.early = self.iterations + self.iterations // 3
         scaled, everything = self.scaled, np.arange(len(self.live))
         with np.errstate(divide="ignore"):
             curvature = np.broadcast_to(1 / scaled.softness, scaled.edges.num_nodes)
@@ -60,10 +67,17 @@ class Contracted(Restarted):
         x = scaled.feasible(_sharpen(whole, self.tol), everything)
         ((_, engine),) = self.blocks
         objective = self._pooled(engine.objective(x)[0])
-        if relative_gaps(objective, self.bound).max() <= self.tol:
-            self.x, self.objective = x, objective
-            return np.ones_like(self.live)
-        return ~self.live | (gap <= _HOPELESS * self.tol) | self.stalled
+        reached = relative_gaps(objective, self.bound).max() <= self.tol
+        if reached or objective.sum() < self.objective.sum():
+            self.x, self.objective, self.sharp = x, objective, objective.sum()
+        return ~self.live | reached | (gap <= _HOPELESS * self.tol) | self.stalled
+
+    def _bound_has_settled(self) -> bool:
+        """The dual converges first, and the segments that it shows give the better point."""
+        if self.iterations < self.early or len(self.history) < 4 or self.gap > _NEAR * self.tol:
+            return False
+        then = self.history[len(self.history) * 3 // 4].lower_bound
+        return then > (1 - self.tol) * self.bound.sum() * self.scaled.units.objective
 
 
 class _Segments(NamedTuple):
@@ -98,7 +112,7 @@ def _sharpen(level: _Segments, tol: float) -> np.ndarray:
 def _contract(level: _Segments) -> tuple[np.ndarray, _Segments]:
     """Each node's segment, and their problem."""
     ends, hard = level.edges.ends, level.mass == np.inf
-    inside = np.einsum("ec,ec->e", level.dual, level.dual) < _FULL**2
+    inside = np.einsum("ec,ec->e", level.dual, level.dual) < FULL**2
     segment, count = connected_by(level.edges, inside)
 
     def total(values: np.ndarray, groups: np.ndarray = segment, size: int = count) -> np.ndarray:

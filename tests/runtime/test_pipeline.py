@@ -1,0 +1,50 @@
+"""Our shortcuts through Numba's compiler give what Python gives."""
+
+import gc
+
+import numpy as np
+import pytest
+from numba.core.caching import NullCache
+
+from torch_slp._runtime import compile as compiling
+from torch_slp._runtime.compile import inlined, kernel, uint64
+
+
+@pytest.fixture(autouse=True)
+def no_cache(monkeypatch):
+    monkeypatch.setattr(compiling, "KernelCache", lambda _: NullCache())
+
+
+def shuffle(table, flags, out):
+    for i in range(len(table)):
+        out[i, 0] = table[i, -1] + table[-1 - i, uint64(1)]
+        out[i, 1] = min(table[i, 0], 2) + max(flags[i], table[i, 2])
+        out[i, 2] = min(table[i, 1], np.nan) + max(table[i][0], table[:, 1][i])
+        flags[i] = table[i, 0] > 1
+
+
+@pytest.mark.parametrize("tested", [True, False])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_indices_and_extremes(tested, order, monkeypatch):
+    monkeypatch.setattr(compiling, "TESTED", tested and compiling.TESTED)
+    table = np.random.default_rng(0).normal(1, 2, (6, 4)).astype(np.float32, order=order)
+    expected, found = ((np.arange(6) % 2 == 0, np.zeros((6, 3))) for _ in range(2))
+    shuffle(table, *expected)
+    kernel(shuffle, interpret=False)(table, *found)
+    assert np.array_equal(found[0], expected[0])
+    assert np.allclose(found[1], expected[1], atol=1e-6)
+
+
+@inlined
+def halve(value):
+    return value / 2
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_compiling_leaves_the_collector_as_it_was(collects):
+    (gc.enable if collects else gc.disable)()
+    try:
+        assert kernel(lambda value: halve(value), interpret=False)(3.0) == 1.5
+        assert gc.isenabled() == collects and gc.get_freeze_count() == 0
+    finally:
+        gc.enable()
