@@ -164,8 +164,7 @@ def speed(_: Any) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (marked, staircases, alarms, speed)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    arguments = parser(__doc__, parts)
     arguments.add_argument(
         "--validation", action="store_true", help="other seeds, and nothing aside"
     )

@@ -105,9 +105,8 @@ def on_other_noise(args: Any) -> None:
 
 def main() -> None:
     parts = {f.__name__[3:]: f for f in (on_photographs, on_series, on_counties, on_other_noise)}
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, parts)
     arguments.add_argument("--validation", action="store_true", help="other images and seeds")
-    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
     args = arguments.parse_args()
     warnings.simplefilter("ignore")
     print_machine()

@@ -7,7 +7,7 @@ import re
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +20,11 @@ from torch_geometric.utils import to_undirected
 from torch_slp import Graph
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(description=description)
+def parser(description: str | None, parts: Iterable[str] = ()) -> argparse.ArgumentParser:
+    result, names = argparse.ArgumentParser(description=description), list(parts)
     result.add_argument("--root", type=Path, default=Path("data"), help="where data sets are kept")
+    if names:
+        result.add_argument("--parts", nargs="+", default=names, choices=names)
     return result
 
 
@@ -66,6 +68,12 @@ def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
         function()
         times.append(time.perf_counter() - start)
     return float(np.median(times[1:]))
+
+
+def side_by_side(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Times taken in turns, so that all meet the same state of the machine."""
+    times = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
 
 
 def memory(field: str) -> int:

@@ -146,8 +146,7 @@ def memory(args: Any) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (passes, series, memory, peers)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    arguments = parser(__doc__, parts)
     arguments.add_argument("--peers", metavar="PYTHON", help="has prox-tv")
     arguments.add_argument("--side", type=int, help="only measure one image")
     args = arguments.parse_args()

@@ -200,8 +200,7 @@ def large_fit() -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (suite, proportions, times, growth)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    arguments = parser(__doc__, parts)
     arguments.add_argument("--size", nargs=2, help="only measure one kind and size of graph")
     arguments.add_argument("--large-fit", action="store_true", help="only measure the estimator")
     args = arguments.parse_args()

@@ -104,8 +104,7 @@ def quantile(_: Any) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (impulses, rates, costs, quantile)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    arguments = parser(__doc__, parts)
     arguments.add_argument(
         "--peak", nargs=2, help="only measure the memory of one problem and loss"
     )

@@ -15,22 +15,28 @@ from typing import Any
 import numpy as np
 import prox_tv
 from pycut_pursuit.cp_d1_ql1b import cp_d1_ql1b
+from pycut_pursuit.cp_prox_tv import cp_prox_tv
 
-Run = Callable[[], np.ndarray]
+Run = Callable[[], Any]
+SERIES_METHODS = ("condat", "dp")
 IMAGE_METHODS = ("kolmogorov", "dr", "chambolle-pock-acc", "yang", "pd", "condat", "chambolle-pock")
 
 
 class Search:
-    def __init__(self, problem: Any) -> None:
+    def __init__(self, problem: Any, peer: str) -> None:
         self.y, self.edges, self.lam = problem["y"], problem["edges"], float(problem["lam"])
+        self.peer = peer
         self.limits, self.threads = problem["limits"], int(problem["threads"])
         self.best: list[tuple[float, str, Run | None]] = [(np.inf, "", None)] * len(self.limits)
 
     def attempt(self, setting: str, run: Run) -> tuple[float, np.ndarray]:
         """The seconds, and which limits were met."""
         elapsed, x = timed(run)
-        x, (i, j) = x.astype(float).ravel(), self.edges
-        objective = np.square(x - self.y.ravel()).sum() + self.lam * np.abs(x[i] - x[j]).sum()
+        y, (i, j) = self.y.reshape(self.edges.max() + 1, -1), self.edges
+        x = np.asarray(x, float).T if self.peer in SERIES_METHODS else x.astype(float)
+        x = x.reshape(y.shape)
+        jumps = np.linalg.norm(x[i] - x[j], 2 if self.peer == "joint" else 1, axis=1)
+        objective = np.square(x - y).sum() + self.lam * jumps.sum()
         for k in np.flatnonzero(objective <= self.limits):
             self.best[k] = min(self.best[k], (elapsed, setting, run), key=lambda row: row[0])
         return elapsed, objective <= self.limits
@@ -41,14 +47,18 @@ class Search:
             yield float(np.median([elapsed, *again])), setting
 
 
-def timed(run: Run) -> tuple[float, np.ndarray]:
+def timed(run: Run) -> tuple[float, Any]:
     start = time.perf_counter()
     x = run()
     return time.perf_counter() - start, x
 
 
-def series(search: Search, method: str) -> None:
-    search.attempt(method, lambda: prox_tv.tv1_1d(search.y, search.lam / 2, method=method))
+def series(search: Search) -> None:
+    """One call for each column."""
+    columns, method = list(np.array(search.y.T, order="C", ndmin=2)), search.peer
+    search.attempt(
+        method, lambda: [prox_tv.tv1_1d(y, search.lam / 2, method=method) for y in columns]
+    )
 
 
 def image(search: Search) -> None:
@@ -86,9 +96,31 @@ def graph(search: Search) -> None:
                 break
 
 
+def joint(search: Search) -> None:
+    """A setting is tightened until a run takes 20 s, or longer than the best so far."""
+    i, j = search.edges
+    first_edge = np.searchsorted(i, np.arange(len(search.y) + 1)).astype(np.uint32)
+    settings = [("f", 2, 1.5), ("f", 3, 1.5)]
+    if len(i) < len(search.y):  # A series is quick enough to try more.
+        settings = list(itertools.product("fd", (2, 3, 4), (1.0, 1.5)))
+    for dtype, directions, rho in settings:
+        arguments = (search.y.astype(dtype).T, first_edge, j.astype(np.uint32))
+        for tol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4):
+            chosen = {"cp_dif_tol": tol, "K": directions, "pfdr_rho": rho}
+
+            def run(arguments: Any = arguments, chosen: Any = chosen) -> np.ndarray:
+                fixed = {"cp_it_max": 50, "verbose": 0, "max_num_threads": search.threads}
+                component, values = cp_prox_tv(*arguments, None, search.lam / 2, **fixed, **chosen)
+                return values.T[component]
+
+            elapsed, met = search.attempt(f"{np.dtype(dtype)}, {chosen}", run)
+            if met.all() or elapsed > min(1.3 * search.best[-1][0], 20):
+                break
+
+
 def main() -> None:
-    search, peer = Search(np.load(sys.argv[1])), sys.argv[2]
-    {"image": image, "graph": graph}.get(peer, lambda s: series(s, peer))(search)
+    search = Search(np.load(sys.argv[1]), sys.argv[2])
+    {"image": image, "graph": graph, "joint": joint}.get(search.peer, series)(search)
     print(json.dumps(list(search.results())))
 
 

@@ -127,8 +127,7 @@ def growth(_: Any) -> None:
 
 def main() -> None:
     parts = {part.__name__: part for part in (expansion, networks, growth)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
+    arguments = parser(__doc__, parts)
     arguments.add_argument("--size", nargs=2, help="only measure one kind and size of graph")
     args = arguments.parse_args()
     warnings.simplefilter("ignore")

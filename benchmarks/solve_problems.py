@@ -21,6 +21,15 @@ def steps(size: int) -> np.ndarray:
     return noisy(np.repeat(3 * np.random.default_rng(1).random(size // 5000), 5000), 1.0)
 
 
+def short_series(count: int, size: int) -> np.ndarray:
+    """Rows with ten steps each."""
+    return noisy(np.repeat(3 * np.random.default_rng(1).random((count, 10)), size // 10, 1), 1.0)
+
+
+def joint_steps() -> np.ndarray:
+    return noisy(np.repeat(3 * np.random.default_rng(1).random((10, 3)), 5000, axis=0), 1.0)
+
+
 def camera(side: int) -> np.ndarray:
     return skimage.data.camera()[:: 512 // side, :: 512 // side] / 255
 

@@ -9,16 +9,24 @@ import os
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import maxflow
 import numpy as np
+import skimage.data
 import solve_problems as problems
 import torch
-from common import in_new_process, parser, peak_bytes, print_machine, print_table, seconds
+from common import (
+    in_new_process,
+    parser,
+    peak_bytes,
+    print_machine,
+    print_table,
+    seconds,
+    side_by_side,
+)
 from scipy.stats import gmean
 from skimage.segmentation import random_walker
 
@@ -32,16 +40,14 @@ def our_seconds(*args: Any, **options: Any) -> float:
     return seconds(lambda: solve(*args, **options))
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
-    """Times taken in turns, so that all meet the same state of the machine."""
-    times = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
-    return np.median(times, axis=0).tolist()
-
-
-def denoiser(args: Any, peer: str, y: np.ndarray, graph: Any, lam: float) -> list[Any]:
+def denoiser(
+    args: Any, peer: str, y: np.ndarray, graph: Any, lam: float, tolerances: Any = TOLERANCES
+) -> list[Any]:
     """The peer's seconds and setting for each tolerance."""
-    exact = solve(y.ravel(), graph, lam=lam, tol=1e-9)
-    limits = exact.lower_bound * (1 + np.array(TOLERANCES))
+    joint = peer == "joint"
+    penalty, tol = ("l2", 1e-5) if joint else ("l1", 1e-9)
+    exact = solve(y.ravel() if peer == "image" else y, graph, lam=lam, penalty=penalty, tol=tol)
+    limits = exact.lower_bound * (1 + np.array(tolerances))
     with tempfile.TemporaryDirectory() as folder:
         path, edges = Path(folder, "problem.npz"), exact.graph.edge_index
         np.savez(path, y=y, edges=edges, lam=lam, limits=limits, threads=args.threads)
@@ -51,19 +57,40 @@ def denoiser(args: Any, peer: str, y: np.ndarray, graph: Any, lam: float) -> lis
 
 
 def series(args: Any) -> None:
-    y, chain, rows = problems.steps(10**6), Graph.chain(10**6), []
-    for lam in (1.0, 70.0, 1400.0):
-        dp, condat = (denoiser(args, method, y, chain, lam)[1][0] for method in ("dp", "condat"))
-        ours = our_seconds(y, chain, lam=lam)
-        rows.append([f"lam={lam:g}", ours, dp, condat, ours / dp, ours / condat])
-    header = ["a million points", "solve, s", "dp, s", "Condat, s", "solve / dp", "solve / Condat"]
-    print_table(header, rows)
+    """Each side is timed three times, in turns."""
+    long, chain, short = problems.steps(10**6), Graph.chain(10**6), Graph.chain(1000)
+    many = problems.short_series(256, 1000)
+    cases = {
+        f"a million, lam={lam:g}": (long, chain, lam, partial(solve, long, chain, lam=lam))
+        for lam in (1.0, 70.0, 1400.0)
+    }
+    cases["256 of 1,000, in a loop"] = (
+        many.T,
+        short,
+        10.0,
+        lambda: sum(solve(y, short, lam=10.0).converged for y in many),
+    )
+    cases["the same as columns"] = (many.T, short, 10.0, partial(solve, many.T, short, lam=10.0))
+    rows = []
+    for name, (*problem, call) in cases.items():
+        rounds = [
+            [seconds(call), *(denoiser(args, peer, *problem)[1][0] for peer in ("condat", "dp"))]
+            for _ in range(3)
+        ]
+        ours, condat, dp = (1e3 * np.median(rounds, axis=0)).tolist()
+        rows.append([name, ours, condat, dp, ours / condat])
+    print_table(["", "solve, ms", "Condat, ms", "dp, ms", "solve / Condat"], rows)
+
+
+def other_series(args: Any) -> None:
+    y, chain = problems.steps(10**6), Graph.chain(10**6)
     paper = theory.chain_example(10**6)
     assert torch.equal(solve(paper.y, paper.graph).x, paper.minimiser)
     holes = np.where(np.random.default_rng(0).random(len(y)) < 0.2, np.nan, y)
     cases = {
         "the series": partial(solve, y, chain, lam=70.0),
         "a fifth of it missing": partial(solve, holes, chain, lam=70.0),
+        "a ramp": partial(solve, np.linspace(0, 3, len(y)), chain, lam=70.0),
         "the paper's chain": partial(solve, paper.y, paper.graph),
     }
     times = side_by_side(*cases.values(), rounds=3)
@@ -111,6 +138,43 @@ def graphs(args: Any) -> None:
     cases = {f"mesh, lam={lam:g}": (*problems.mesh(), lam) for lam in (1.0, 10.0)}
     cases |= {"volume": (*problems.volume(), 1.0), "tree": (*problems.deep_tree(), 30.0)}
     against_denoiser(args, "graph", cases)
+
+
+def joint(args: Any) -> None:
+    """Common jumps. Cut pursuit stalls early here, so the tolerances are wider."""
+    photo = problems.noisy(skimage.data.astronaut() / 255, 0.1).reshape(-1, 3)
+    cases = {"three series, lam=100": (problems.joint_steps(), Graph.chain(50_000), 100.0)}
+    cases |= {f"photograph, lam={lam:g}": (photo, Graph.grid(512, 512), lam) for lam in (0.25, 2.0)}
+    rows, tolerances = [], (1e-2, 1e-3)
+    for name, (y, graph, lam) in cases.items():
+        timed = partial(our_seconds, y, graph.edge_index, lam=lam, penalty="l2")
+        runs = denoiser(args, "joint", y, graph, lam, tolerances)
+        for tol, (theirs, setting) in zip(tolerances, runs, strict=True):
+            rows.append([name, f"{tol:g}", timed(tol=tol), theirs, setting])
+        rows.append([name, "the default", timed(), "", ""])
+    print_table(['"l2"', "tol", "solve, s", "cut pursuit, s", "its setting"], rows)
+
+
+def partial_images(args: Any) -> None:
+    """Each from a raw `edge_index`, beside the whole image at the same `lam`."""
+    y, edges = problems.noisy(problems.camera(512), 0.1), Graph.grid(512, 512).edge_index.numpy()
+    disc = (np.hypot(*np.indices(y.shape) - 255.5) < 256).ravel()
+    within = (disc.cumsum() - 1)[edges[:, disc[edges].all(axis=0)]]
+    large = problems.noisy(np.tile(problems.camera(512), (4, 4)), 0.1).ravel()
+    y, chance = y.ravel(), np.random.default_rng(1).random(y.size)
+    cases = {
+        "cut to a disc": (y[disc], within, 1.0),
+        "half missing": (np.where(chance < 0.5, np.nan, y), edges, 0.1),
+        "90 % missing": (np.where(chance < 0.9, np.nan, y), edges, 0.1),
+        "tiled to 2048²": (large, Graph.grid(2048, 2048).edge_index.numpy(), 1.0),
+    }
+    rows = []
+    for name, (*problem, lam) in cases.items():
+        calls = partial(solve, *problem, lam=lam), partial(solve, y, edges, lam=lam)
+        assert calls[0]().converged
+        part, whole = side_by_side(*calls, rounds=3)
+        rows.append([name, lam, part, whole, part / whole])
+    print_table(["the 512² camera", "lam", "s", "the whole, s", "ratio"], rows)
 
 
 def strengths(args: Any) -> None:
@@ -174,9 +238,9 @@ def squared(args: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (series, images, graphs, strengths, cuts, squared)}
-    arguments = parser(__doc__)
-    arguments.add_argument("--parts", nargs="*", default=list(parts), choices=parts)
+    with_peers, others = (series, images, graphs, joint), (other_series, partial_images, strengths)
+    parts = {part.__name__: part for part in (*with_peers, *others, cuts, squared)}
+    arguments = parser(__doc__, parts)
     arguments.add_argument("--peers", metavar="PYTHON", help="has prox-tv and pycut-pursuit")
     arguments.add_argument("--threads", type=int, default=2)
     arguments.add_argument("--length", type=int, help="only measure one series of this length")
@@ -185,8 +249,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if args.length:
         return one_series(args.length)
-    if not args.peers and {"series", "images", "graphs"} & set(args.parts):
-        arguments.error("series, images and graphs need --peers")
+    if not args.peers and any(parts[name] in with_peers for name in args.parts):
+        arguments.error("series, images, graphs and joint need --peers")
     print_machine()
     for name in args.parts:
         parts[name](args)

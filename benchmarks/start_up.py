@@ -1,7 +1,6 @@
 """The time before a first answer: starting the command, and compiling on a new machine."""
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -11,16 +10,23 @@ from pathlib import Path
 import numpy as np
 from common import parser, print_machine, print_table
 
-COUNTING = """
-from numba.core import event
-event.register("numba:compile", timer := event.TimingListener())
+FIRST_CALL = """
+import time, numpy as np, torch
+from torch_slp import Graph, SLPLayer, classify, solve
+rng = np.random.default_rng(0)
+y, edges = rng.random(10**4), torch.from_numpy(rng.integers(0, 10**4, (2, 50_000)))
+start = time.perf_counter()
 {}
-print(timer.duration if timer.done else 0)
+print(time.perf_counter() - start)
 """
-IMAGE = """
-import numpy as np, torch_slp
-torch_slp.solve(np.random.default_rng(0).random(10**4), torch_slp.Graph.grid(100, 100), lam=0.5)
-"""
+CALLS = {
+    "a layer, both passes": "SLPLayer(10, 1.0)(torch.randn(10**4, 16).requires_grad_(), edges)"
+    ".sum().backward()",
+    "a graph": "solve(y, edges, lam=0.1)",
+    "an image": "solve(y, Graph.grid(100, 100), lam=0.5)",
+    "classify": "classify(np.where(y < 0.01, np.arange(10**4) % 3, -1), edges)",
+    "a series": "solve(y, Graph.chain(10**4), lam=0.5)",
+}
 
 
 def elapsed(command: list[object]) -> float:
@@ -29,13 +35,12 @@ def elapsed(command: list[object]) -> float:
     return time.perf_counter() - start
 
 
-def compiling(code: str) -> float:
+def first_calls(code: str) -> list[float]:
+    """With no compiled code, and then in the next process."""
     with tempfile.TemporaryDirectory() as cache:
-        settings = {"NUMBA_CACHE_DIR": cache}
-        command = [sys.executable, "-c", COUNTING.format(code)]
-        return float(
-            subprocess.check_output(command, env=os.environ | settings, cwd=cache).split()[-1]
-        )
+        settings = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONWARNINGS": "ignore"}
+        command = [sys.executable, "-c", FIRST_CALL.format(code)]
+        return [float(subprocess.check_output(command, env=settings, cwd=cache)) for _ in range(2)]
 
 
 def main() -> None:
@@ -57,13 +62,11 @@ def main() -> None:
     print_table(
         ["", "s", "relative"], [[n, t, t / times[0]] for n, t in zip(commands, times, strict=True)]
     )
-    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
-    programs = {
-        "the README's example": re.findall(r"```python\n(.*?)```", readme, re.S)[0],
-        "a 100² image": IMAGE,
-    }
-    rows = [[name, compiling(code)] for name, code in programs.items()]
-    print_table(["", "s of compiling"], rows)
+    rows = [
+        [name, *np.median([first_calls(code) for _ in range(3)], axis=0).tolist()]
+        for name, code in CALLS.items()
+    ]
+    print_table(["the first call, s", "on a new machine", "in a later process"], rows)
 
 
 if __name__ == "__main__":

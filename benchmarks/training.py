@@ -72,10 +72,9 @@ def peak(root: Path, name: str, variant: str) -> None:
 
 
 def main() -> None:
-    arguments = parser(__doc__)
+    arguments = parser(__doc__, PARTS)
     arguments.add_argument("--peak", nargs=2, help="only the peak MB of a graph and a variant")
     arguments.add_argument("--graphs", nargs="+", default=GRAPHS, choices=GRAPHS)
-    arguments.add_argument("--parts", nargs="+", default=PARTS, choices=PARTS)
     args = arguments.parse_args()
     warnings.filterwarnings("ignore", "Sparse")
     if args.peak:
