@@ -13,15 +13,17 @@ from .balance import balanced
 from .levels import Level
 
 _TRIAL = 200  # iterations before a forecast means anything
+_GROWTH = 1.25, 4.0  # the least and the greatest, of the iterations from one check to the next
 
 
 class _Pace(NamedTuple):
     first_check: int  # for a gap of 1e-4
-    order: float  # The gap falls about as this power of the iterations.
+    order: float  # The gap falls about as this power of the iterations in the end,
+    early_order: float  # and as this on the way there.
     most: int  # iterations, which cost about as much as the exact solution
 
 
-_COMPLETE, _INCOMPLETE = _Pace(100, 6, 5000), _Pace(150, 3, 1800)
+_COMPLETE, _INCOMPLETE = _Pace(100, 6, 3.8, 5000), _Pace(150, 3, 3, 1800)
 
 
 class GridSolver:
@@ -64,9 +66,10 @@ class GridSolver:
     def run(self, limit: int, objective: float, bound: float) -> int:
         done = self.level.done
         if done >= self.due:  # A check costs some hundred iterations, so it must be well aimed.
-            growth = ((1 - bound / objective) / self.tol) ** (1 / self.pace.order)
-            self.finished = done >= _TRIAL and done * growth > self.pace.most
-            self.due = math.ceil(done * np.clip(1.05 * growth, 1.2, 2)) + 1
+            pace, excess = self.pace, (1 - bound / objective) / self.tol
+            self.finished = done >= _TRIAL and done * excess ** (1 / pace.order) > pace.most
+            growth = 1.05 * excess ** (1 / pace.early_order)
+            self.due = math.ceil(done * np.clip(growth, *_GROWTH)) + 1
         count = 0 if self.finished else min(limit, self.due - done)
         self.level.iterate(count)
         return count
