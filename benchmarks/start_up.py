@@ -14,7 +14,8 @@ FIRST_CALL = """
 import time, numpy as np, torch
 from torch_slp import Graph, SLPLayer, classify, solve
 rng = np.random.default_rng(0)
-y, edges = rng.random(10**4), torch.from_numpy(rng.integers(0, 10**4, (2, 50_000)))
+y, ends = rng.random(10**4), rng.integers(0, 10**4, (2, 10**5))
+edges = torch.from_numpy(ends[:, (ends[0] % 3 == ends[1] % 3) | (rng.random(10**5) < 0.2)])
 start = time.perf_counter()
 {}
 print(time.perf_counter() - start)
@@ -25,6 +26,7 @@ CALLS = {
     "a graph": "solve(y, edges, lam=0.1)",
     "an image": "solve(y, Graph.grid(100, 100), lam=0.5)",
     "classify": "classify(np.where(y < 0.01, np.arange(10**4) % 3, -1), edges)",
+    "a cut": "solve(np.where(y < 0.01, np.arange(10**4) % 2, -1), edges)",
     "a series": "solve(y, Graph.chain(10**4), lam=0.5)",
 }
 

@@ -1,4 +1,4 @@
-"""Numba's compiler, less the work that our kernels do not need. That halves the first call.
+"""Numba's compiler, less the work that our kernels do not need: about two fifths of it.
 
 Numba optimises each helper twice and makes machine code of it, and then does all that again in each
 caller. Here a helper is only translated, and a kernel is optimised once. These hooks are not
