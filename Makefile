@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest lint docs bench-setup gpu
+.PHONY: demo test test-oldest lint docs pictures bench-setup gpu
 
 demo: .venv/installed-sklearn
 	$(BIN)/python examples/demo.py
@@ -24,6 +24,11 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs docs/_build
+
+# The README and the pages are also read without a build, so they keep copies.
+pictures: docs
+	for name in chain losses mesh refining series strokes; do \
+		cp docs/gallery/images/sphx_glr_$${name}_001.png docs/images/$$name.png; done
 
 # This takes the active Python, since .venv has a build of torch for the CPU.
 gpu:

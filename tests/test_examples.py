@@ -28,6 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Sparse", "ignore:the optimum has
 @pytest.fixture
 def example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", lambda: plt.gcf().canvas.draw())
     monkeypatch.syspath_prepend(ROOT / "examples")
 
     def run(command):
@@ -49,7 +50,7 @@ def example(tmp_path, monkeypatch, capsys):
         ("mini_batches.py --epochs 3 --seed 1 --device cpu", r"accuracy ([\d.]+)%", 70),
         ("denoising.py --dataset Steps --epochs 1 --root here", r"denoised ([\d.]+) dB", 27),
         ("exact_steps.py", r"error is ([\d.]+) times less", 2),
-        ("communities.py", r"Total variation: (\d+) of 34", 33),
+        ("gallery/photograph.py", r"PSNR ([\d.]+) dB", 26),
     ],
 )
 def test_examples_reach_their_accuracy(example, command, pattern, least):
@@ -59,19 +60,22 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("bounds", "error 0.001143 after 10000 iterations, bound 0.002245"),
-        ("change_points", "28  1899    1098    850"),
+        ("chain", "error 0.001143 after 10000 iterations, bound 0.002245"),
+        ("series", r"(?s)28  1899    1098    850.*steps at \[300, 450, 800, 860\]"),
         ("refining", "160000 nodes, 4 classes"),
-        ("segmentation", "classify chose"),
+        ("strokes", "covers 3[0-4]%"),
+        ("rates", r"raw 1\.4\d, fitted 0\.1"),
+        ("mesh", r"squared: error 0\.2\d at lam=[1-8].*\nl1: error 0\.1[0-5] at lam=[1-8]"),
+        ("misleading_edges", r"SLPConv: [6-8]\d %.*\nAPPNP: [2-4]\d %"),
     ],
 )
-def test_examples_draw(example, name, expected):
-    assert expected in example(f"{name}.py")
-    assert plt.imread(f"{name}.png").std() > 0.05
+def test_the_gallery_shows_what_it_says(example, name, expected):
+    assert re.search(expected, example(f"gallery/{name}.py"))
 
 
 def test_each_loss_beats_the_squared_one_on_its_own_data(example):
-    errors = np.array(re.findall(r"error ([\d.]+), squared ([\d.]+)", example("losses.py")), float)
+    output = example("gallery/losses.py")
+    errors = np.array(re.findall(r"error ([\d.]+), squared ([\d.]+)", output), float)
     assert len(errors) == 3 and (errors[:, 0] < 0.7 * errors[:, 1]).all()
 
 

@@ -179,7 +179,9 @@ def _choose(
         if lam is None and penalty == "l1" and not np.ptp(setting.strength):
             exact, name = least_cut(setting, scores)
             if (rival := Cut(setting, exact)).beats(cut, first) and fits(setting, exact, shares):
-                scores, words, cut = exact, name, rival
+                scores = exact
+                words = name
+                cut = rival
             show(1, "exact cut")
     if cut is not first:
         words += f", as it cuts {cut.conductance:.2g} of a class's edges"

@@ -72,10 +72,14 @@ def _shelves(sides: list[np.ndarray]) -> tuple[tuple[int, ...], np.ndarray]:
     heights, widths = sides[0].tolist(), sides[-1].tolist()
     inner = tuple(int(side.max()) for side in sides[1:])
     corner = np.empty(len(heights), np.int64)
-    top, bottom, used = 0, 0, inner[-1]
+    top = 0
+    bottom = 0
+    used = inner[-1]
     for k in np.argsort(-sides[0], kind="stable").tolist():
         if used + widths[k] > inner[-1]:
-            top, bottom, used = bottom, bottom + heights[k], 0
+            top = bottom
+            bottom = bottom + heights[k]
+            used = 0
         corner[k] = top * math.prod(inner) + used
         used += widths[k]
     return (bottom, *inner), corner

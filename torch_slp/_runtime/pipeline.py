@@ -32,7 +32,8 @@ def _chooser(prefers: Callable[[Any, Any], bool]) -> Any:
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             compare = context.get_function(prefers, types.boolean(common, common))
-            return builder.select(compare(builder, args[::-1]), args[1], args[0])
+            first, second = args
+            return builder.select(compare(builder, (second, first)), second, first)
 
         return common(common, common), emit
 
@@ -65,7 +66,9 @@ class _DirectIndexing(Lower):
 
     def _pointer(self, array: Any, index: Any) -> Any:
         """None unless `index` names one entry of a contiguous array."""
-        typ, index_type, builder = self.typeof(array.name), self.typeof(index.name), self.builder
+        typ = self.typeof(array.name)
+        index_type = self.typeof(index.name)
+        builder = self.builder
         several = isinstance(index_type, types.BaseTuple)
         kinds = list(index_type) if several else [index_type]
         plain = isinstance(typ, types.Array) and typ.layout == "C" and typ.ndim == len(kinds)

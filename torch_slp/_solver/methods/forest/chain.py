@@ -66,9 +66,13 @@ def scan(chain: Chain, x: np.ndarray) -> tuple[int, float]:
             k += one
         work += k - start
         if least > high:
-            k, value, flow = high_at, high, -at(weight, high_at)
+            k = high_at
+            value = high
+            flow = -at(weight, high_at)
         elif most < low:
-            k, value, flow = low_at, low, at(weight, low_at)
+            k = low_at
+            value = low
+            flow = at(weight, low_at)
         else:
             value = least
         if not is_rounding(level - origin, value, usual):

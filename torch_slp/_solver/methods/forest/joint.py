@@ -167,7 +167,9 @@ def _overloaded(
         final = last  # Each segment needs a target.
         while not mass[final]:
             final -= 1
-        worst, most, has_target = -1, 1.0, False
+        worst = -1
+        most = 1.0
+        has_target = False
         for k in range(first, last):
             square = 0.0
             for c in range(flows.shape[1]):
@@ -181,7 +183,9 @@ def _overloaded(
                     worst, most = k, load
             if worst >= 0 and (k == last - 1 or (square <= weight[k] * weight[k] and mass[k] > 0)):
                 between[worst] = True
-                worst, most, has_target = -1, 1.0, mass[k] > 0
+                worst = -1
+                most = 1.0
+                has_target = mass[k] > 0
         first = last + 1
 
 

@@ -58,7 +58,9 @@ def solve_chains(starts: np.ndarray, chains: Chains) -> tuple[np.ndarray, np.nda
 
 @inlined
 def _part(chains: Chains, first: int, end: int, inflow: float, outflow: float) -> Chain:
-    node, curvature, weight = first % chains.size, chains.curvature, chains.weight
+    node = first % chains.size
+    curvature = chains.curvature
+    weight = chains.weight
     return Chain(
         chains.targets[first:end],
         curvature[min(node, len(curvature) - 1) :],
@@ -78,7 +80,9 @@ def _cut(starts: np.ndarray, chains: Chains, bounds: np.ndarray, flows: np.ndarr
             bounds[count] = first
             count += 1
             for near in range(first + _PIECE, end - _PIECE // 2, _PIECE):
-                width, place, flow = _NARROWEST, 0, 0.0
+                width = _NARROWEST
+                place = 0
+                flow = 0.0
                 while width <= _PIECE // 2 and not flow:
                     place, flow = _full_edge(_part(chains, near, near + width, 0.0, 0.0))
                     width *= 8
@@ -103,12 +107,17 @@ def _full_edge(window: Chain) -> tuple[int, float]:
         mass += at(curvature, k)
         moment += at(curvature, k) * (targets[uint64(k)] - origin)
     mean, outer = moment / mass, max(weight[0], at(weight, last))
-    place, full, flow, worst = 0, 0.0, 0.0, 1.001 * outer
+    place = 0
+    full = 0.0
+    flow = 0.0
+    worst = 1.001 * outer
     for k in range(1, last):
         flow += at(curvature, k) * (targets[uint64(k)] - origin - mean)
         w = at(weight, k)
         if abs(flow) - w > worst:
-            place, full, worst = k, (w if flow > 0 else -w), abs(flow) - w
+            place = k
+            full = w if flow > 0 else -w
+            worst = abs(flow) - w
     return place, full
 
 
@@ -125,7 +134,9 @@ def _solve(
     scratch: np.ndarray,
 ) -> None:
     for piece in range(first_piece, end_piece):
-        first, end, outflow = bounds[piece], bounds[piece + 1], flows[piece + 1]
+        first = bounds[piece]
+        end = bounds[piece + 1]
+        outflow = flows[piece + 1]
         chain = _part(chains, first, end, flows[piece], outflow)
         done, flow = scan(chain, x[first:end])
         if first + done < end:
@@ -145,7 +156,9 @@ def _finish(chain: Chain, single: bool, x: np.ndarray, dual: np.ndarray) -> tupl
     own = _rounded(x[0], single)
     variation = squares = misses = work = 0.0
     for k in range(last):
-        a, w, t = at(curvature, k), at(weight, k), targets[k]
+        a = at(curvature, k)
+        w = at(weight, k)
+        t = targets[k]
         value, after = x[k], x[k + uint64(1)]
         # Any jump at all fills the edge. As a product, that needs no branch.
         flow = clip(flow + (a * (t - value) + (value - after) * 1e300 * 1e300), -w, w)

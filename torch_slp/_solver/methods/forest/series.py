@@ -21,7 +21,9 @@ def solve_series(problem: Problem, options: Options) -> Answer | None:
     """None for any other problem, and where rounding has kept this one from `tol`."""
     if not _is_plain(problem, options):
         return None
-    lam, (size, channels), weight = problem.lam, problem.targets.shape, problem.graph.host_weight()
+    lam = problem.lam
+    (size, channels) = problem.targets.shape
+    weight = problem.graph.host_weight()
     c, dtype = problem.weight_by_node, problem.targets.dtype
     if len(c) > 1 and not 1 / _ORDINARY < c.max() < min(MAX_SPREAD * c.min(), _ORDINARY):
         return None

@@ -33,7 +33,9 @@ class GridSolver:
         found = column.edges.derived(find_strides)
         assert found is not None
         self.column, self.tol = column, tol
-        self.place, self.cell, self.size = found.place, found.cell, math.prod(found.shape)
+        self.place = found.place
+        self.cell = found.cell
+        self.size = math.prod(found.shape)
         # The certificate feels rounding only in the second order, so float32 goes a long way.
         dtype = np.float32 if tol > 5e-7 else np.float64
         self.centre = (column.low.min() + column.high.max()) / 2
@@ -44,7 +46,9 @@ class GridSolver:
         capacity = np.zeros((len(found.strides), self.size), dtype)
         capacity.reshape(-1)[self.place] = self.capacity
         targets = self._in_cells((column.targets - self.centre) / self.span)
-        self.level = Level(found.strides, found.shape, mass, targets * (mass > 0), capacity)
+        self.level = Level(
+            found.strides, found.shape, mass, np.where(mass > 0, targets, 0), capacity
+        )
         if start is None:
             self.level.start_from_coarser()
         else:

@@ -102,7 +102,8 @@ def _ranges(
     """The nodes, and then the flows, of a chunk's iteration number `t`."""
     if not reach:
         return (0, 0, first, last) if wedge else (first, last, 0, 0)
-    before, after = reach * (first > 0), reach * (last < size)
+    before = reach if first > 0 else 0
+    after = reach if last < size else 0
     low = first + (t + 1) * before
     if wedge:
         return first - t * before, low, first - (t + 1) * before, low

@@ -69,7 +69,9 @@ class Contracted(Restarted):
         objective = self._pooled(engine.objective(x)[0])
         reached = relative_gaps(objective, self.bound).max() <= self.tol
         if reached or objective.sum() < self.objective.sum():
-            self.x, self.objective, self.sharp = x, objective, objective.sum()
+            self.x = x
+            self.objective = objective
+            self.sharp = objective.sum()
         return ~self.live | reached | (gap <= _HOPELESS * self.tol) | self.stalled
 
     def _bound_has_settled(self) -> bool:

@@ -1,16 +1,16 @@
-"""Clean up a classifier that sees one pixel at a time (scikit-image's phantom, with noise)."""
+"""
+Cleaning up a model's labels
+============================
 
-import argparse
+A classifier sees one pixel of a noisy scan at a time (scikit-image's phantom). ``refine`` turns its
+logits into labels that agree with their neighbours.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
 from skimage import data
 
 from torch_slp import Graph, refine
-
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--output", default="refining.png")
-args = parser.parse_args()
 
 levels, noise = np.array([0, 0.2, 0.3, 1]), 0.1
 truth = abs(data.shepp_logan_phantom()[..., None] - levels).argmin(axis=2)
@@ -29,4 +29,4 @@ for ax, (name, labels) in zip(axes[1:], guesses.items(), strict=True):
     ax.set_title(f"{name}: {(labels == truth).mean():.0%} right")
 for ax in axes:
     ax.set_axis_off()
-figure.savefig(args.output, dpi=110)
+plt.show()

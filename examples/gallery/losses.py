@@ -1,4 +1,10 @@
-"""Each loss on the data that it suits, beside the squared loss. Both choose their own `lam`."""
+"""
+Spikes, counts and shares
+=========================
+
+Each loss on the data that it suits, beside the squared loss on the bare values. Both choose their
+own ``lam``. Counts and shares are also weighed by their exposure.
+"""
 
 import warnings
 
@@ -19,17 +25,17 @@ cases = {
     "binomial": (chance, rng.binomial(trials, chance) / trials, trials),
 }
 
-for loss, (truth, y, weight) in cases.items():
+figure, axes = plt.subplots(3, figsize=(8, 6.5), sharex=True, layout="constrained")
+for ax, (loss, (truth, y, weight)) in zip(axes, cases.items(), strict=True):
     own = solve(y, chain, lam="auto", loss=loss, node_weight=weight).x.numpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # It would suggest the other loss.
         squared = solve(y, chain, lam="auto").x.numpy()
     print(f"{loss}: error {abs(own - truth).mean():.3f}, squared {abs(squared - truth).mean():.3f}")
-    figure, ax = plt.subplots(figsize=(8, 2.6), layout="constrained")
     ax.plot(y, ".", color="0.75", ms=3, label="data")
     ax.plot(truth, "k:", lw=1.2, label="truth")
     ax.plot(squared, color="C1", label="squared" if weight is None else "squared, no weights")
     ax.plot(own, color="C0", label=loss)
     ax.set_ylim(min(y.min(), 0) - 0.05 * truth.max(), min(1.05 * y.max(), 2 * truth.max()))
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(f"{loss}.png", dpi=110)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+plt.show()
