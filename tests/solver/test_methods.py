@@ -57,6 +57,7 @@ PATHS = {
         masked_grid(BALL),
         {"lam": 1.0},
     ),
+    "scattered values": (["Grid"], noisy(disc(120), missing=0.97), GRID, {"lam": 1.0}),
     "hard values": (["Flows"], noisy(disc(120), missing=0.97), GRID, {}),
     "mesh": (["Sharpened"], MESH_Y, MESH, {"lam": 0.05}),
     "mesh, large lam": (["Sharpened", "Flows"], MESH_Y, MESH, {"lam": 20.0}),
@@ -219,6 +220,16 @@ def test_a_huge_lam_gives_the_mean(graph, lam):
     solution = solve(MESH_Y, graph, lam=lam)
     assert solution.converged
     assert_close(solution.x, np.full(20_000, MESH_Y.mean()), 1e-9)
+
+
+@pytest.mark.parametrize("lam", [1e3, 1e6, 1e100])
+@pytest.mark.parametrize("shape", [(200, 200), (8, 5000), (20, 40, 50)], ids=str)
+@pytest.mark.parametrize("missing", [0.5, 0.98])
+def test_so_it_does_with_missing_pixels_and_at_once(missing, shape, lam):
+    y = noisy(disc(200), missing=missing)
+    solution = solve(y, Graph.grid(*shape), lam=lam, max_iter=1500)
+    assert solution.converged
+    assert_close(solution.x, np.full(len(y), np.nanmean(y)), 1e-9)
 
 
 @pytest.mark.parametrize("lam", [1e-9, 1e-40, 1e-300])

@@ -17,6 +17,8 @@ _COARSE_ITERATIONS = 200
 _PERIOD = 75  # Halpern's iterations between restarts, or else this share of those so far:
 _LONGER = 0.25
 _STEP = 0.12  # of the targets' standard deviation: a node's first step, if all its edges pull
+_FLAT = 0.15  # Where no edge fills, the best step is this over the mass along a side,
+_REACH = 512  # or along so many cells, since iterations carry values no further.
 
 
 class Level:
@@ -55,7 +57,9 @@ class Level:
         self.degree, self.inverse = degree, (degree > 0) / np.maximum(degree, 1e-30)
         self.stiffness = np.minimum(self.inverse * mass, 1e30).astype(degree.dtype)
         self.reflection = Reflection(grid.x.copy(), grid.x.copy(), np.empty_like(grid.x), 0.0, 0)
-        self.step = _STEP * float(spread)
+        usual = float(np.median(degree[self.unobserved[:: len(self.unobserved) // 4096 | 1]]))
+        flat = _FLAT * usual / max(float(mass.mean()), 1e-30) / min(max(self.shape), _REACH)
+        self.step = max(_STEP * float(spread), min(flat, 1e30))
 
     def _restart(self, reflection: Reflection, period: int) -> Reflection:
         """Anchor at the iterate, with steps that balance how far x and the flows have moved."""

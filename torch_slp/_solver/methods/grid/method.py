@@ -1,5 +1,7 @@
 """Images and volumes under "l1": vectorised iterations, from coarse to fine."""
 
+import numpy as np
+
 from ...._graph.strides import find_strides
 from ...task import Task
 from ..flows.method import Flows, iterations_lose
@@ -9,7 +11,8 @@ from ..method import Method
 from .solver import GridSolver
 
 _INTERVAL = 2000
-_SPARSE = 0.06  # With soft targets on a lesser share of the pixels, flows are faster.
+# With soft targets on a lesser share of the pixels, flows are faster.
+_SPARSE, _SPARSE_IF_SCATTERED = 0.06, 0.003
 _CLOSE = 0.02  # From a greater gap, the coarse levels are the better start.
 
 
@@ -18,8 +21,12 @@ class Grid(OnHost):
 
     @classmethod
     def suits(cls, task: Task) -> bool:
-        edges = task.scaled.edges
-        return not iterations_lose(task.scaled, _SPARSE) and edges.derived(find_strides) is not None
+        scaled = task.scaled
+        if iterations_lose(scaled, _SPARSE_IF_SCATTERED):
+            return False
+        if iterations_lose(scaled, _SPARSE) and not _has_scattered_values(task):
+            return False
+        return scaled.edges.derived(find_strides) is not None
 
     @property
     def interval(self) -> int:
@@ -40,3 +47,10 @@ class Grid(OnHost):
             self.solvers.clear()
             return Flows(self.task).take_over(self)
         return None
+
+
+def _has_scattered_values(task: Task) -> bool:
+    """Those need a cut for each level, while classes and painted strokes need few."""
+    observed = ~np.isnan(task.scaled.targets[:, 0])
+    adjacent = np.count_nonzero(observed[1:] & observed[:-1])
+    return not task.problem.of_classes and 4 * adjacent < np.count_nonzero(observed)

@@ -12,6 +12,7 @@ from ..host.segments import sharpen
 from .balance import balanced
 from .levels import Level
 
+_GREATEST = 1e30  # capacity in the iterations
 _TRIAL = 200  # iterations before a forecast means anything
 _GROWTH = 1.25, 4.0  # the least and the greatest, of the iterations from one check to the next
 
@@ -42,9 +43,12 @@ class GridSolver:
         self.span = column.high.max() - column.low.min() or 1.0
         unit = column.curvature.max(where=column.curvature < np.inf, initial=1e-300)
         mass = self._in_cells(np.minimum(column.curvature / unit, 1e30))
-        self.capacity = np.clip(column.weight / unit / self.span, 1e-30, 1e30).astype(dtype)
+        exact = np.minimum(column.weight / unit / self.span, 1e300)
+        self.capacity = np.clip(exact, 1e-30, _GREATEST).astype(dtype)
         capacity = np.zeros((len(found.strides), self.size), dtype)
         capacity.reshape(-1)[self.place] = self.capacity
+        if exact.max() > _GREATEST:  # No flow fills such an edge, but its dual is a share of it.
+            self.capacity = np.where(exact > _GREATEST, exact, self.capacity)
         targets = self._in_cells((column.targets - self.centre) / self.span)
         self.level = Level(
             found.strides, found.shape, mass, np.where(mass > 0, targets, 0), capacity
@@ -54,7 +58,9 @@ class GridSolver:
         else:
             self.level.start_from(self._in_cells((start[0] - self.centre) / self.span))
             for flow in (self.level.grid.flow, self.level.grid.ahead):
-                flow.reshape(-1)[self.place] = self.capacity * start[1]
+                flow.reshape(-1)[self.place] = np.clip(
+                    self.capacity * start[1], -_GREATEST, _GREATEST
+                )
         self.finished = False
         self.pace = _COMPLETE if self.level.reflection is None else _INCOMPLETE
         first = self.pace.first_check / (2 if start else 1)
