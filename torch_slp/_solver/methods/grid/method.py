@@ -53,4 +53,4 @@ def _has_scattered_values(task: Task) -> bool:
     """Those need a cut for each level, while classes and painted strokes need few."""
     observed = ~np.isnan(task.scaled.targets[:, 0])
     adjacent = np.count_nonzero(observed[1:] & observed[:-1])
-    return not task.problem.of_classes and 4 * adjacent < np.count_nonzero(observed)
+    return not task.problem.of_classes and bool(4 * adjacent < np.count_nonzero(observed))
