@@ -18,7 +18,7 @@ def no_cache(monkeypatch):
 def shuffle(table, flags, out):
     for i in range(len(table)):
         out[i, 0] = table[i, -1] + table[-1 - i, uint64(1)]
-        out[i, 1] = min(table[i, 0], 2) + max(flags[i], table[i, 2])
+        out[i, 1] = min(table[i, 0], 2) + max(0.5 * flags[i], table[i, 2])
         out[i, 2] = min(table[i, 1], np.nan) + max(table[i][0], table[:, 1][i])
         flags[i] = table[i, 0] > 1
 
