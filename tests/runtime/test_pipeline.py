@@ -5,8 +5,10 @@ import gc
 import numpy as np
 import pytest
 from numba.core.caching import NullCache
+from numba.core.codegen import JITCodeLibrary
 
 from torch_slp._runtime import compile as compiling
+from torch_slp._runtime.cache import KernelCache
 from torch_slp._runtime.compile import inlined, kernel, uint64
 
 
@@ -48,3 +50,12 @@ def test_compiling_leaves_the_collector_as_it_was(collects):
         assert gc.isenabled() == collects and gc.get_freeze_count() == 0
     finally:
         gc.enable()
+
+
+def test_a_kernel_runs_though_its_code_could_not_be_kept(monkeypatch):
+    def lost(_):
+        raise RuntimeError("no compiled object yet")
+
+    monkeypatch.setattr(compiling, "KernelCache", KernelCache)
+    monkeypatch.setattr(JITCodeLibrary, "serialize_using_object_code", lost)
+    assert kernel(lambda value: 3 * value, interpret=False)(2.0) == 6

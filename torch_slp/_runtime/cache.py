@@ -106,5 +106,6 @@ class KernelCache(FunctionCache):
         return found
 
     def save_overload(self, *args: Any) -> None:
-        with suppress(OSError):  # The disk may be full, or the folder gone.
+        # The disk may be full, the folder gone, or the code lost to a Ctrl-C in LLVM's callback.
+        with suppress(OSError, RuntimeError):
             super().save_overload(*args)
