@@ -43,4 +43,5 @@ solution = torch_slp.distributed.solve(
 )
 np.save(f"denoised-{rank}.npy", solution.x.reshape(-1, width))
 print(f"rank {rank}, rows {top} to {bottom}: {solution}\n", end="")
+dist.barrier()  # Without it, torch 2.5 can hang in the next line.
 dist.destroy_process_group()
