@@ -70,12 +70,6 @@ def seconds(function: Callable[[], Any], budget: float = 1.0) -> float:
     return float(np.median(times[1:]))
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
-    """Times taken in turns, so that all meet the same state of the machine."""
-    times = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
-    return np.median(times, axis=0).tolist()
-
-
 def memory(field: str) -> int:
     """Bytes that Linux reports for this process: "VmRSS" now, or "VmHWM" at its peak."""
     match = re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())

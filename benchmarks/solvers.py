@@ -9,6 +9,7 @@ import os
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,15 +19,7 @@ import numpy as np
 import skimage.data
 import solve_problems as problems
 import torch
-from common import (
-    in_new_process,
-    parser,
-    peak_bytes,
-    print_machine,
-    print_table,
-    seconds,
-    side_by_side,
-)
+from common import in_new_process, parser, peak_bytes, print_machine, print_table, seconds
 from scipy.stats import gmean
 from skimage.segmentation import random_walker
 
@@ -38,6 +31,12 @@ TOLERANCES = (1e-4, 1e-6)
 def our_seconds(*args: Any, **options: Any) -> float:
     assert solve(*args, **options).converged
     return seconds(lambda: solve(*args, **options))
+
+
+def side_by_side(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Times taken in turns, so that all meet the same state of the machine."""
+    times = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
 
 
 def denoiser(

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Sparse", "ignore:the optimum has
 @pytest.fixture
 def example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plt, "show", lambda: plt.gcf().canvas.draw())
+    monkeypatch.setattr(plt, "show", lambda: plt.savefig("shown.png"))
     monkeypatch.syspath_prepend(ROOT / "examples")
 
     def run(command):
@@ -71,6 +71,7 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
 )
 def test_the_gallery_shows_what_it_says(example, name, expected):
     assert re.search(expected, example(f"gallery/{name}.py"))
+    assert plt.imread("shown.png").std() > 0.05
 
 
 def test_each_loss_beats_the_squared_one_on_its_own_data(example):

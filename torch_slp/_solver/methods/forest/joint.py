@@ -12,7 +12,7 @@ import numpy as np
 from ...._graph.rooted import is_series
 from ...._problem.answer import Start
 from ...._problem.penalties import safety_margin
-from ...._runtime.compile import at, clip, kernel
+from ...._runtime.compile import clip, kernel
 from ...footprint import host_bytes
 from ...task import Task
 from ..method import Method
@@ -215,5 +215,5 @@ def _certify(
             objective += a / 2 * (x[k, c] - t) * (x[k, c] - t)
             bound += a / 2 * (best - t) * (best - t) + g * (best - low[c])
         if square:
-            objective += at(weight, k) * math.sqrt(square)
+            objective += weight[k] * math.sqrt(square)
     return objective, bound

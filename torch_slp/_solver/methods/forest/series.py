@@ -22,7 +22,7 @@ def solve_series(problem: Problem, options: Options) -> Answer | None:
     if not _is_plain(problem, options):
         return None
     lam = problem.lam
-    (size, channels) = problem.targets.shape
+    size, channels = problem.targets.shape
     weight = problem.graph.host_weight()
     c, dtype = problem.weight_by_node, problem.targets.dtype
     if len(c) > 1 and not 1 / _ORDINARY < c.max() < min(MAX_SPREAD * c.min(), _ORDINARY):

@@ -57,10 +57,9 @@ class GridSolver:
             self.level.start_from_coarser()
         else:
             self.level.start_from(self._in_cells((start[0] - self.centre) / self.span))
+            given = np.clip(self.capacity * start[1], -_GREATEST, _GREATEST)
             for flow in (self.level.grid.flow, self.level.grid.ahead):
-                flow.reshape(-1)[self.place] = np.clip(
-                    self.capacity * start[1], -_GREATEST, _GREATEST
-                )
+                flow.reshape(-1)[self.place] = given
         self.finished = False
         self.pace = _COMPLETE if self.level.reflection is None else _INCOMPLETE
         first = self.pace.first_check / (2 if start else 1)
