@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from graphs import PENALTIES, assert_close, make_graph, make_signal
 from mock_device import DEVICE, reads
+from torch_geometric.data import Data
 
 from torch_slp import Graph, SLPLayer, classify, solve, total_variation
 from torch_slp._runtime.devices import has_float64
@@ -141,3 +142,8 @@ def test_a_device_without_float64():
             assert found.device == DEVICE
             assert_close(found.cpu(), call(x, *form), 5e-3)
     assert_close(*(step(SLPLayer(None, 1.0), x, EDGES)[0] for x in (there(X), X)), 1e-6)
+
+
+def test_a_graph_moves_with_its_data():
+    data = Data(graph=Graph(EDGES, WEIGHTS)).to(DEVICE)
+    assert data.graph.edge_index.device.type == data.graph.edge_weight.device.type != "cpu"

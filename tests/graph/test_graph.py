@@ -1,5 +1,6 @@
 import copy
 import pickle
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -9,8 +10,10 @@ import scipy.spatial
 import torch
 from graphs import P4_EDGES, P4_LABELS, P4_MASK, P4_SOLUTION, P4_WEIGHTS, assert_close, make_graph
 from torch_geometric import EdgeIndex
+from torch_geometric.data import Batch, Data, HeteroData
 
-from torch_slp import Graph, SLPLayer, classify, solve, total_variation
+from torch_slp import Graph, SLPConv, SLPLayer, classify, refine, solve, total_variation
+from torch_slp.models import SimilarityGate, SLPNet
 
 BOTH = torch.cat([P4_EDGES, P4_EDGES.flip(0)], 1)
 DENSE = torch.zeros(4, 4).index_put(tuple(BOTH), P4_WEIGHTS.repeat(2))
@@ -23,6 +26,13 @@ def weighted_path():
 
 
 FORMS = {
+    "Data": lambda: (Data(edge_index=BOTH, edge_weight=P4_WEIGHTS.repeat(2)), None),
+    "Data beside weights": lambda: (
+        Data(torch.ones(4, 2), P4_EDGES, edge_weight=torch.ones(3)),
+        P4_WEIGHTS,
+    ),
+    "Data with adj_t": lambda: (Data(adj_t=DENSE.to_sparse()), None),
+    "Data with a Graph": lambda: (Data(graph=Graph(P4_EDGES, P4_WEIGHTS)), None),
     "one direction": lambda: (P4_EDGES, P4_WEIGHTS),
     "both directions": lambda: (BOTH, P4_WEIGHTS.repeat(2)),
     "unequal directions": lambda: (BOTH, torch.tensor([1, 0.5, 4, 3, 1.5, 0])),
@@ -186,10 +196,39 @@ def test_sorted_lists_with_and_without_all_mirrors():
 
 @pytest.mark.parametrize(
     ("module", "name", "advice"),
-    [("igraph", "Graph", "get_adjacency_sparse"), ("libpysal.weights.weights", "W", r"\.sparse")],
+    [
+        ("igraph", "Graph", "get_adjacency_sparse"),
+        ("libpysal.weights.weights", "W", r"\.sparse"),
+        ("geopandas.geodataframe", "GeoDataFrame", r"neighbours.*Queen\.from_dataframe"),
+    ],
 )
 def test_other_libraries_graphs_are_told_how_to_convert(module, name, advice):
     foreign = type(name, (), {"__module__": module})()
     for call in (Graph, lambda graph: solve([0.0, 1.0], graph)):
         with pytest.raises(TypeError, match=advice):
             call(foreign)
+
+
+def test_a_pyg_data_is_accepted_wherever_a_graph_is():
+    data = Data(torch.randn(5, 3), BOTH, edge_weight=P4_WEIGHTS.repeat(2))  # The last has no edge.
+    data = Batch.from_data_list([data, data])
+    x, edges, y = data.x, (data.edge_index, data.edge_weight), torch.tensor([0, -1, -1, 1, 1] * 2)
+    assert Graph(data).num_nodes == 10
+    for call in (
+        lambda *graph: solve(x, *graph, lam=1.0).x,
+        lambda *graph: classify(y, *graph).scores,
+        lambda *graph: refine(x, *graph).labels,
+        lambda *graph: total_variation(x, *graph),
+        partial(SLPConv(), x),
+        partial(SLPLayer(None, 1.0), x),
+        partial(SLPNet(3, 4, 2, conv=SLPConv()).eval(), x),
+    ):
+        assert torch.equal(call(data), call(*edges))
+    assert torch.equal(SimilarityGate()(x, data), SimilarityGate()(x, data.edge_index))
+
+
+def test_a_pyg_data_without_one_set_of_edges_is_refused():
+    with pytest.raises(TypeError, match="to_homogeneous"):
+        Graph(HeteroData())
+    with pytest.raises(ValueError, match=r"edge_index or adj_t, got only \['x'\]"):
+        solve([0.0, 1.0], Data(torch.ones(2, 1)))

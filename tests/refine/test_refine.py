@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 import scipy
 import torch
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import maximum_flow
 
 from torch_slp import Graph, refine
 from torch_slp._solver.options import Options
@@ -80,14 +82,16 @@ def test_an_expansion_is_the_best_of_its_moves(seed):
     assert found == pytest.approx(energies(logits, graph, lam, moves).min())
 
 
-def test_two_classes_against_pymaxflow():
-    maxflow = pytest.importorskip("maxflow")
-    cost, peer = LOGITS[..., :2].max(axis=2, keepdims=True) - LOGITS[..., :2], maxflow.GraphFloat()
-    nodes = peer.add_grid_nodes(TRUTH.shape)
-    peer.add_grid_edges(nodes, 1.5)
-    peer.add_grid_tedges(nodes, cost[..., 1], cost[..., 0])
-    result = refine(LOGITS[..., :2], GRID, lam=1.5)
-    assert result.objective == pytest.approx(peer.maxflow()) and result.gap < 1e-12
+def test_two_classes_against_scipys_maximum_flow():
+    logits = (10 * LOGITS[..., :2]).round().reshape(-1, 2)  # SciPy takes integer capacities.
+    cost, (i, j) = logits.max(axis=1, keepdims=True) - logits, GRID.edge_index.numpy()
+    source, sink = len(cost), len(cost) + 1
+    capacity = np.zeros((sink + 1, sink + 1), np.int32)
+    capacity[i, j] = capacity[j, i] = 15
+    capacity[source, :source], capacity[:source, sink] = cost.T
+    flow = maximum_flow(csr_matrix(capacity), source, sink).flow_value
+    result = refine(logits, GRID, lam=15.0)
+    assert result.objective == flow > 0 and result.gap < 1e-12
 
 
 @pytest.mark.parametrize("classes", [2, 3])

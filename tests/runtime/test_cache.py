@@ -107,6 +107,16 @@ def test_a_changed_helper_is_compiled_again(package):
     assert [package(code, factor) for factor in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
 
 
+def test_sources_that_change_between_the_import_and_the_first_call(package):
+    upgrade = """
+from pathlib import Path
+helper = Path("torch_slp/inner.py")
+helper.write_text(helper.read_text().replace("return 1", "return 2"))
+"""
+    call = "print(outer(np.ones(999, int)))"
+    assert [package(upgrade + call, factor=1), package(call)] == ["1", "2"]
+
+
 def test_processes_that_compile_at_once(package):
     """They wait for each other before each save, so that all of them write at the same moment."""
     dtypes = ["f8", "i4", "f4", "f8"]

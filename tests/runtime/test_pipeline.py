@@ -1,12 +1,15 @@
 """Our shortcuts through Numba's compiler give what Python gives."""
 
 import gc
+import os
 
 import numpy as np
 import pytest
 from numba.core.caching import NullCache
 from numba.core.codegen import JITCodeLibrary
+from processes import python
 
+from torch_slp._runtime import cache
 from torch_slp._runtime import compile as compiling
 from torch_slp._runtime.cache import KernelCache
 from torch_slp._runtime.compile import inlined, kernel, uint64
@@ -14,7 +17,7 @@ from torch_slp._runtime.compile import inlined, kernel, uint64
 
 @pytest.fixture(autouse=True)
 def no_cache(monkeypatch):
-    monkeypatch.setattr(compiling, "KernelCache", lambda _: NullCache())
+    monkeypatch.setattr(cache, "KernelCache", lambda *_, **__: NullCache())
 
 
 def shuffle(table, flags, out):
@@ -28,7 +31,7 @@ def shuffle(table, flags, out):
 @pytest.mark.parametrize("tested", [True, False])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_indices_and_extremes(tested, order, monkeypatch):
-    monkeypatch.setattr(compiling, "TESTED", tested and compiling.TESTED)
+    monkeypatch.setattr(compiling, "CUSTOM_PIPELINE", tested and compiling.CUSTOM_PIPELINE)
     table = np.random.default_rng(0).normal(1, 2, (6, 4)).astype(np.float32, order=order)
     expected, found = ((np.arange(6) % 2 == 0, np.zeros((6, 3))) for _ in range(2))
     shuffle(table, *expected)
@@ -56,6 +59,21 @@ def test_a_kernel_runs_though_its_code_could_not_be_kept(monkeypatch):
     def lost(_):
         raise RuntimeError("no compiled object yet")
 
-    monkeypatch.setattr(compiling, "KernelCache", KernelCache)
+    monkeypatch.setattr(cache, "KernelCache", KernelCache)
     monkeypatch.setattr(JITCodeLibrary, "serialize_using_object_code", lost)
     assert kernel(lambda value: 3 * value, interpret=False)(2.0) == 6
+
+
+@pytest.mark.parametrize(
+    "module", ["numba.core.typed_passes", "numba.core.codegen", "numba.core.caching"]
+)
+def test_a_numba_without_a_private_module_still_compiles(module, tmp_path):
+    code = f"""
+import sys, numba, numpy as np, torch
+hidden, sys.modules["{module}"] = sys.modules["{module}"], None
+from torch_slp._runtime import compile
+sys.modules["{module}"] = hidden
+from torch_slp import Graph, solve
+x = solve(np.repeat([0.0, 1.0], 500), Graph.chain(1000), lam=100.0).x
+print(None in (compile.cache, compile.pipeline), f"{{x[0]:.3f}} {{x[-1]:.3f}}")"""
+    assert python(code, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}) == "True 0.100 0.900"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._graph import builders
 from .._graph.edges import Edges
-from .._graph.foreign import read_networkx
+from .._graph.foreign import is_pyg_data, read_networkx, read_pyg_data
 from .._graph.inputs import WrongSize, is_index
 from .._graph.meshes import face_graph
 from .._graph.preparing import SortCache, prepare, side_by_side
@@ -35,7 +35,8 @@ class Graph:
 
     Args:
         edge_index: Integers of shape ``[2, E]``, a SciPy or torch sparse adjacency matrix, a
-            NetworkX graph, a ``Graph``, or the list of them that a ``Batch`` holds.
+            NetworkX graph, a PyG ``Data`` (its ``edge_index`` and ``edge_weight``, or its
+            ``adj_t``), a ``Graph``, or the list of them that a ``Batch`` holds.
         edge_weight: One finite weight >= 0 for each column of ``edge_index``; 1 by default.
             Beside a ``Graph``, the weights follow its :attr:`edge_index` and replace its own.
             They are copied, so pass weights that are being trained beside the graph in each call.
@@ -154,8 +155,11 @@ class Graph:
         """The path 0 – 1 – … – (n − 1) with unit weights."""
         return cls.grid(n)
 
-    def to(self, device: torch.device | str | int) -> "Graph":
-        """The same graph on ``device``."""
+    def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Graph":
+        """Return the same graph on ``device``.
+
+        ``non_blocking`` is accepted because ``Data.to`` passes it. The copy always completes.
+        """
         with lasting():
             graph = as_public(self._prepared.to(torch.device(device)))
         graph._learned = self._learned
@@ -237,6 +241,8 @@ def as_prepared(
 
     `edge_mask` multiplies the weights as they are listed. `check` is for their values.
     """
+    if not isinstance(edge_index, (Tensor, Graph)) and is_pyg_data(edge_index):
+        edge_index, edge_weight, num_nodes = read_pyg_data(edge_index, edge_weight, num_nodes)
     if (
         isinstance(edge_index, list)
         and edge_index

@@ -58,7 +58,7 @@ def read_on_graph(
 def _node_shape(shape: tuple[int, ...], edge_index: Any) -> tuple[int, ...]:
     """The leading axes of `y` that run over the nodes."""
     if len(shape) > 1:
-        least = edge_index.num_nodes if isinstance(edge_index, Graph) else least_size(edge_index)
+        least = least_size(edge_index)
         for image in (shape, shape[:-1]) if least > shape[0] or len(shape) > 2 else ():
             if math.prod(image) == least:
                 return image

@@ -15,6 +15,30 @@ def is_networkx(graph: Any) -> bool:
     return "networkx" in sys.modules and isinstance(graph, sys.modules["networkx"].Graph)
 
 
+def is_pyg_data(graph: Any) -> bool:
+    """Whether `graph` is a `Data`, a `HeteroData` or a `Batch` of PyG."""
+    module = sys.modules.get("torch_geometric.data.data")
+    return module is not None and isinstance(graph, module.BaseData)
+
+
+def read_pyg_data(
+    data: Any, edge_weight: Array, num_nodes: int | None
+) -> tuple[Any, Array, int | None]:
+    """The edges, weights and size of a PyG `Data`. The last two arguments override its own."""
+    if not isinstance(data, sys.modules["torch_geometric.data.data"].Data):
+        raise TypeError(
+            f"expected a homogeneous Data, got {describe(data)}. Pass its .to_homogeneous()."
+        )
+    if num_nodes is None and ("num_nodes" in data or "x" in data or "pos" in data):
+        num_nodes = data.num_nodes  # Without these, PyG would guess it and warn.
+    if "edge_index" in data:
+        return data.edge_index, data.edge_weight if edge_weight is None else edge_weight, num_nodes
+    for name in ("adj_t", "graph"):
+        if name in data:
+            return data[name], edge_weight, num_nodes
+    raise ValueError(f"expected a Data with edge_index or adj_t, got only {sorted(data.keys())}")
+
+
 def is_scipy(matrix: Any) -> bool:
     """SciPy is slow to load, and has been if this is one of its sparse matrices."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)

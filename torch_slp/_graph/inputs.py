@@ -9,7 +9,7 @@ from torch import Tensor
 from .._inputs.arguments import Array, as_numpy, describe, first, peek, whole_number
 from .._runtime.devices import is_accelerator
 from .._runtime.tracing import from_network, readable
-from .foreign import is_networkx, is_sparse, sparse_shape, unpack
+from .foreign import is_networkx, is_pyg_data, is_sparse, read_pyg_data, sparse_shape, unpack
 
 MAX_NODES = 2**31 - 2**16  # Nodes are stored as int32, with room for padding.
 
@@ -21,6 +21,7 @@ class WrongSize(ValueError):
 _CONVERSIONS = {
     "igraph": '`.get_adjacency_sparse()`, with `attribute="weight"` if it has weights',
     "libpysal": "`.sparse`",
+    "geopandas": "neighbours, as in `libpysal.weights.Queen.from_dataframe(frame).sparse`",
 }
 
 
@@ -171,7 +172,15 @@ def _refuse_weights(values: np.ndarray, bad: np.ndarray, ends: Array, weight: Ar
 
 
 def least_size(graph: Any) -> int:
-    """The fewest nodes that any form of a graph but `Graph` can have."""
+    """The fewest nodes that any form of a graph can have."""
+    if is_pyg_data(graph):
+        graph, _, size = read_pyg_data(graph, edge_weight=None, num_nodes=None)
+        if size is not None:
+            return size
+    if isinstance(graph, list) and graph and hasattr(graph[0], "num_nodes"):
+        return sum(part.num_nodes for part in graph)
+    if hasattr(graph, "incidence"):
+        return graph.num_nodes
     if is_networkx(graph):
         return len(graph)
     if is_sparse(graph):

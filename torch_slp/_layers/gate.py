@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._api.graph import Graph, as_prepared
+from .._graph.foreign import is_pyg_data, read_pyg_data
 from .._graph.inputs import is_index
 from .._inputs.arguments import describe, non_negative
 from .._runtime.stored import opened, stamped
@@ -52,6 +53,8 @@ class SimilarityGate(torch.nn.Module):
         """A weight for each column of ``edge_index``, from dense or sparse features ``[N, F]``."""
         if not isinstance(x, Tensor) or x.dim() != 2:
             raise ValueError(f"expected x of shape [N, F], got {describe(x)}")
+        if not isinstance(edge_index, Tensor) and is_pyg_data(edge_index):
+            edge_index, *_ = read_pyg_data(edge_index, edge_weight=None, num_nodes=None)
         if isinstance(edge_index, Graph):
             return self.on_pairs(x, as_prepared(edge_index, num_nodes=x.size(0)).pairs.to(x.device))
         if not is_index(edge_index):

@@ -67,7 +67,7 @@ def _layout(
 ) -> tuple[Graph, tuple[int, ...], int | None]:
     """The graph, the shape of the nodes, and the axis of the classes if there is one."""
     known = isinstance(edge_index, Graph)
-    size = edge_index.num_nodes if known else least_size(edge_index)
+    size = least_size(edge_index)
     if len(shape) == 1 or (
         len(shape) == 2 and (size == shape[0] or (not known and size < shape[0]))
     ):

@@ -21,19 +21,20 @@ from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
-from .pipeline import TESTED
-
 _SEAL_BYTES = 32
 
 
-@functools.cache
-def _fingerprint() -> str:
-    """A hash of the package's sources. A kernel can take helpers and constants from any of them."""
+def _hash_sources() -> str:
+    """Hash all the package's sources, since a kernel can use helpers and constants from any."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        with suppress(OSError):  # such as an editor's lock, which links to nothing
+        with suppress(OSError):  # An editor's lock file can be a dangling link.
             digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+# This is taken at import, because an upgrade can replace the files under a running process.
+_IMPORTED_SOURCES = _hash_sources()
 
 
 @functools.cache
@@ -60,7 +61,8 @@ class _Files:
 
     def _seal(self, key: tuple[Any, ...], content: bytes) -> bytes:
         *_, code = key
-        origin = repr((self._variant(key), code, _fingerprint(), numba.__version__, np.__version__))
+        versions = (_IMPORTED_SOURCES, numba.__version__, np.__version__)
+        origin = repr((self._variant(key), code, *versions))
         return hashlib.sha256(origin.encode() + content).digest()
 
     def load(self, key: tuple[Any, ...]) -> Any:
@@ -69,6 +71,8 @@ class _Files:
         return pickle.loads(content) if seal == self._seal(key, content) else None
 
     def save(self, key: tuple[Any, ...], data: Any) -> None:
+        if _hash_sources() != _IMPORTED_SOURCES:
+            return  # Modules load lazily, so this process may hold parts of two versions.
         content, path = dumps(data), self._path(key)
         draft = path.with_suffix(f".{secrets.token_hex(8)}")
         try:
@@ -83,8 +87,9 @@ class _Files:
 
 
 class KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], use_private_api: bool) -> None:
         super().__init__(function)
+        self.use_private_api = use_private_api
         self._cache_file = _Files(self.cache_path, function)
 
     def holds(self, args: tuple[Any, ...]) -> bool:
@@ -97,7 +102,7 @@ class KernelCache(FunctionCache):
 
     def load_overload(self, *args: Any) -> Any:
         """Numba's own first imports all that it can compile, which takes half a second."""
-        load = self._load_overload if TESTED else super().load_overload
+        load = self._load_overload if self.use_private_api else super().load_overload
         found = None
         with suppress(Exception):  # The file may be missing, unreadable, or of another LLVM.
             found = load(*args)

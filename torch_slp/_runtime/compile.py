@@ -10,8 +10,19 @@ import numba
 import numpy as np
 from numba.extending import is_jitted, register_jitable
 
-from .cache import KernelCache
-from .pipeline import TESTED, HelperCompiler, KernelCompiler
+# Both modules build on private parts of Numba. Without `cache` each process compiles again, and
+# without `pipeline` Numba's standard compiler is used.
+try:
+    from . import cache
+except (ImportError, AttributeError):
+    cache = None  # type: ignore[assignment]
+try:
+    from . import pipeline
+except (ImportError, AttributeError):
+    pipeline = None  # type: ignore[assignment]
+
+NEWEST_TESTED_NUMBA = (0, 68)
+CUSTOM_PIPELINE = pipeline is not None and numba.version_info.short <= NEWEST_TESTED_NUMBA
 
 JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
 
@@ -47,7 +58,7 @@ class _Interpreter:
     def _is_patient(self, args: tuple[Any, ...]) -> bool:
         if self.seconds < _LOADING * _PATIENCE:
             return True
-        stored = isinstance(self.cache, KernelCache) and self.cache.holds(args)
+        stored = hasattr(self.cache, "holds") and self.cache.holds(args)
         return self.seconds < _PATIENCE and not stored
 
     def run(self, *args: Any) -> Any:
@@ -69,19 +80,19 @@ def _is_tiny(value: Any) -> bool:
     return value is None or np.isscalar(value)  # Vectors exist only in compiled code.
 
 
-def _options(compiler: type) -> dict[str, Any]:
+def _options(compiler: str) -> dict[str, Any]:
     """Compiled code allocates nothing, and so needs no reference counting."""
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-    return options | ({"pipeline_class": compiler} if TESTED else {})
+    return options | ({"pipeline_class": getattr(pipeline, compiler)} if CUSTOM_PIPELINE else {})
 
 
 def kernel(function: Callable[..., Any], interpret: bool = True) -> Callable[..., Any]:
     """Compile `function` at its first call. With `interpret`, tiny input runs as Python."""
-    dispatcher = numba.njit(function, nogil=True, **_options(KernelCompiler))
+    dispatcher = numba.njit(function, nogil=True, **_options("KernelCompiler"))
     if is_jitted(dispatcher):
         # With no writable folder, or a Numba whose cache has changed, each process compiles again.
         with suppress(RuntimeError, OSError, AttributeError):
-            dispatcher._cache = KernelCache(function)
+            dispatcher._cache = cache.KernelCache(function, use_private_api=CUSTOM_PIPELINE)
         if interpret and _INTERPRETS:
             with suppress(AttributeError):
                 dispatcher._compile_for_args = _Interpreter(dispatcher)
@@ -95,7 +106,7 @@ def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark a helper that only compiled code calls."""
-    return register_jitable(forceinline=True, **_options(HelperCompiler))(function)
+    return register_jitable(forceinline=True, **_options("HelperCompiler"))(function)
 
 
 def writable(array: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numba
 from numba import types
 from numba.core import ir, ir_utils
 from numba.core.codegen import JITCodeLibrary
@@ -21,8 +20,6 @@ from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 from numba.core.untyped_passes import IRProcessing
 from numba.extending import intrinsic
-
-TESTED = numba.version_info.short <= (0, 68)
 
 
 def _chooser(prefers: Callable[[Any, Any], bool]) -> Any:

@@ -13,6 +13,7 @@ from .._api.graph import Graph, as_prepared
 from .._api.posing import device_of, read_loss, read_options, read_terms
 from .._api.request import Request
 from .._api.solution import Solution
+from .._graph.foreign import is_pyg_data, read_pyg_data
 from .._graph.inputs import Listing, read_listing
 from .._inputs.arguments import Array, non_negative, refuse_pair
 from .._inputs.labels import read_labels
@@ -126,6 +127,8 @@ def solve(
 
 
 def _read_share(edge_index: Any, edge_weight: Array, num_nodes: int) -> Listing:
+    if is_pyg_data(edge_index):
+        edge_index, edge_weight, _ = read_pyg_data(edge_index, edge_weight, num_nodes)
     if isinstance(edge_index, Graph):
         graph = as_prepared(edge_index, edge_weight)
         edge_index, edge_weight = graph.pairs, graph.weight
