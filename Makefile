@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 PYTEST := -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest lint docs pictures bench-setup gpu
+.PHONY: demo test test-oldest test-newest lint docs pictures bench-setup gpu
 
 demo: .venv/installed-sklearn
 	$(BIN)/python examples/demo.py
@@ -16,6 +16,9 @@ test: .venv/installed-dev
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python $(PYTEST)
+
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python $(PYTEST)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -51,4 +54,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install --quiet --no-compile \
 		--constraint constraints-oldest.txt --editable ".[test]"
+	touch $@
+
+.venv-newest/installed: pyproject.toml
+	micromamba create --yes --quiet --prefix $(CURDIR)/.venv-newest --channel conda-forge \
+		python=3.13 pytorch-cpu=2.14.1 pip
+	.venv-newest/bin/python -m pip install --quiet --no-compile --editable ".[test]"
 	touch $@

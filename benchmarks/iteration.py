@@ -24,6 +24,7 @@ from torch_geometric.utils import to_torch_csr_tensor
 
 from torch_slp import Graph, SLPLayer
 from torch_slp._api.graph import as_prepared
+from torch_slp._backends.fused.half_edges import HalfEdges
 
 GRAPHS = ("Cora", "PubMed", "grid", "block model")
 
@@ -78,7 +79,7 @@ def measure(root: Path, name: str) -> dict[str, float]:
 
 def prepare(edge_index: torch.Tensor, num_nodes: int) -> None:
     """Everything that is done once for a graph: checks, the sort, and the layout for C = 16."""
-    as_prepared(edge_index, num_nodes=num_nodes).edges.half_edges(1)
+    as_prepared(edge_index, num_nodes=num_nodes).edges.derived(HalfEdges, 1)
 
 
 def peak(root: Path, num_iters: int) -> None:

@@ -16,8 +16,8 @@ import torch.distributed as dist
 from common import peak_bytes, print_machine, print_table
 
 import torch_slp
-from torch_slp._solver.footprint import solver_bytes
-from torch_slp._solver.methods.primal_dual.restarted import Restarted
+from torch_slp._solver.methods.halpern import RestartedHalpern
+from torch_slp._solver.methods.primal_dual import solver_bytes
 
 ITERATIONS = 100
 
@@ -46,13 +46,13 @@ def work(side: int, threads: int, weighted: bool) -> None:
 
         dist.batch_isend_irecv = counting
 
-    check = Restarted.check
+    check = RestartedHalpern.check
 
     def timed_check(method: object) -> None:
         check(method)
         marks.append((time.perf_counter(), sent[0]))
 
-    Restarted.check = timed_check
+    RestartedHalpern.check = timed_check
     for n in (64, side):  # The small one loads the kernels.
         part = rows_of_grid(n, n * rank // size, n * (rank + 1) // size, weighted)
         marks.clear()

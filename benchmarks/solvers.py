@@ -33,7 +33,7 @@ def our_seconds(*args: Any, **options: Any) -> float:
     return seconds(lambda: solve(*args, **options))
 
 
-def side_by_side(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+def disjoint_union(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
     """Times taken in turns, so that all meet the same state of the machine."""
     times = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
     return np.median(times, axis=0).tolist()
@@ -92,7 +92,7 @@ def other_series(args: Any) -> None:
         "a ramp": partial(solve, np.linspace(0, 3, len(y)), chain, lam=70.0),
         "the paper's chain": partial(solve, paper.y, paper.graph),
     }
-    times = side_by_side(*cases.values(), rounds=3)
+    times = disjoint_union(*cases.values(), rounds=3)
     print_table(
         ["", "s", "relative"], [[n, t, t / times[0]] for n, t in zip(cases, times, strict=True)]
     )
@@ -171,7 +171,7 @@ def partial_images(args: Any) -> None:
     for name, (*problem, lam) in cases.items():
         calls = partial(solve, *problem, lam=lam), partial(solve, y, edges, lam=lam)
         assert calls[0]().converged
-        part, whole = side_by_side(*calls, rounds=3)
+        part, whole = disjoint_union(*calls, rounds=3)
         rows.append([name, lam, part, whole, part / whole])
     print_table(["the 512² camera", "lam", "s", "the whole, s", "ratio"], rows)
 
@@ -210,7 +210,7 @@ def cuts(args: Any) -> None:
         edges, weight = graph.edge_index.numpy(), graph.edge_weight.numpy()
         calls = partial(solve, y, edges, weight), partial(maximum_flow, y, *edges, weight)
         assert np.isclose(calls[0]().objective, calls[1](), rtol=1e-9)
-        ours, theirs = side_by_side(*calls)
+        ours, theirs = disjoint_union(*calls)
         rows.append([name, ours, theirs, theirs / ours])
     print_table(["hard labels", "solve, s", "PyMaxflow, s", "peer / solve"], rows)
 

@@ -48,8 +48,22 @@ def random_problem(seed, largest=150):
     }
 
 
+def random_l2_problem(seed):
+    """The same under "l2", with one scale for all channels and a narrower range of weights.
+
+    Only the general iteration supports "l2" on any graph, and it is slow on extreme weights.
+    """
+    problem, rng = random_problem(seed) | {"penalty": "l2"}, np.random.default_rng([seed, 2])
+    y, graph, c = problem["y"][:, :1], problem["edge_index"], problem["node_weight"]
+    spread = np.nanmax(y) - np.nanmin(y)
+    y = y + spread * rng.choice([0, 0.1]) * rng.normal(size=(len(y), rng.integers(2, 4)))
+    y[1:][rng.random(y[1:].shape) < rng.choice([0, 0, 0.2])] = np.nan
+    graph = Graph(graph, graph.edge_weight.double() ** 0.2)
+    return problem | {"y": y, "edge_index": graph, "node_weight": None if c is None else c**0.25}
+
+
 def random_loss_problem(seed):
-    """The same under one of the other losses. Counts have regions of 0, and shares of 1."""
+    """The same under one of the other losses. Counts have regions of 0, and proportions of 1."""
     problem, rng = random_problem(seed) | {"penalty": "l1"}, np.random.default_rng([seed, 1])
     y, loss = problem["y"], ["absolute", "poisson", "binomial"][seed // 4 % 3]
     problem |= {"loss": loss, "lam": 10 ** rng.uniform(-2, 2)}
@@ -126,7 +140,7 @@ def certificate(
         seen = ~np.isnan(t_) & (c > 0)
         soft = seen & (c < np.inf) & (lam > 0)
         assert (x_ == t_)[seen & ~soft].all()
-        difference = abs(x_[i] - x_[j]) ** (2 if penalty == "squared" else 1)
+        difference = abs(x_[i] - x_[j]) ** (2 if penalty == "squared" else 1) * (penalty != "l2")
         objectives.append(c[soft] @ (x_ - t_)[soft] ** 2 + factor * w @ difference)
         low, high = np.full((2, size), np.nan)
         np.fmin.at(low, part[seen], t_[seen])
@@ -142,6 +156,11 @@ def certificate(
         best[soft] = np.clip(best[soft] - g[soft] / (2 * c[soft]), 0, span[soft])
         bound = g @ best + c[soft] @ (best - (t_ - low))[soft] ** 2
         bounds.append(bound - (factor * w @ y_**2 / 4 if penalty == "squared" else 0))
+    if penalty == "l2":  # The channels have one objective.
+        assert np.linalg.norm(dual, axis=1).max(initial=0) <= 1
+        return np.array(
+            [sum(objectives) + factor * w @ np.linalg.norm(x[i] - x[j], axis=1)]
+        ), np.array([sum(bounds)])
     return np.array(objectives), np.array(bounds)
 
 

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from torch_slp import distributed
-from torch_slp._solver.methods.primal_dual import blocks
+from torch_slp._solver.methods import primal_dual
 
 _GROUPS = {}
 
@@ -37,14 +37,17 @@ def solve(rank, parts, options):
 
 def solve_after_a_fallback(rank, parts, options):
     """Triton has passed its trial only on rank 0. The result is the engines that a rank took."""
-    resolve, engines = blocks.resolve, []
-    blocks.resolve = lambda *_: "torch" if rank else "triton"
-    build = blocks.Blocks._build
-    blocks.Blocks._build = lambda self, *a: (build(self, *a), engines.append(self.engine_type))
+    resolve, engines = primal_dual.resolve, []
+    primal_dual.resolve = lambda *_: "torch" if rank else "triton"
+    build = primal_dual.ChannelBlocks._build
+    primal_dual.ChannelBlocks._build = lambda self, *a: (
+        build(self, *a),
+        engines.append(self.engine_type),
+    )
     try:
         solve(rank, parts, options)
     finally:
-        blocks.resolve, blocks.Blocks._build = resolve, build
+        primal_dual.resolve, primal_dual.ChannelBlocks._build = resolve, build
     return [engine.__name__ for engine in engines]
 
 

@@ -11,10 +11,10 @@ import torch
 import torch_slp
 from torch_slp import Graph, SLPLayer, solve
 from torch_slp._problem.penalties import PENALTIES
-from torch_slp._solver.methods.choice import METHODS
+from torch_slp._solver.dispatch import METHODS
 
 PACKAGE = Path(torch_slp.__file__).parent
-FLOORS = [
+LAYERS = [
     ["_runtime", "_old_names"],
     ["_inputs"],
     ["_graph"],
@@ -26,7 +26,7 @@ FLOORS = [
     ["models", "transforms", "sklearn", "plot", "theory", "reference", "distributed"],
     ["_cli"],
 ]
-FLOOR = {part: height for height, parts in enumerate(FLOORS) for part in parts}
+LAYER = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 MODULES = {path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py")}
 
 
@@ -48,7 +48,7 @@ def test_imports_only_go_down():
         (module, other)
         for module, others in IMPORTS.items()
         for other in others
-        if module[0] != other[0] and FLOOR[module[0]] <= FLOOR[other[0]]
+        if module[0] != other[0] and LAYER[module[0]] <= LAYER[other[0]]
     ]
     assert upward == []
 

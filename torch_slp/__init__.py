@@ -30,8 +30,7 @@ if _TYPE_CHECKING:
     from ._api.variation import total_variation
     from ._changes.change_points import change_points
     from ._changes.result import ChangePoints
-    from ._classify.classify import classify
-    from ._classify.result import Classification
+    from ._classify.classify import Classification, classify
     from ._layers.conv import SLPConv
     from ._layers.layer import SLPLayer
     from ._refine.refine import Refinement, refine
@@ -39,7 +38,7 @@ if _TYPE_CHECKING:
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
     "ChangePoints": "._changes.result",
-    "Classification": "._classify.result",
+    "Classification": "._classify.classify",
     "Graph": "._api.graph",
     "Refinement": "._refine.refine",
     "SLPConv": "._layers.conv",

@@ -1,6 +1,6 @@
-"""The private names in the pickles of the first two releases, and what they stand for now.
+"""The private names in the pickles of the first two releases, and their replacements.
 
-Pickles since then hold only public names. The classes' `__setstate__` migrate the content.
+Later pickles hold only public names. The classes' `__setstate__` methods migrate the content.
 """
 
 import sys
@@ -13,14 +13,14 @@ import torch_slp
 
 
 def _dropped() -> None:
-    """Stands for a cache, which is built anew."""
+    """Replace a stored cache by None. The cache is rebuilt on use."""
 
 
 def _edges(pairs: object, num_nodes: int) -> SimpleNamespace:
     return SimpleNamespace(pairs=pairs, num_nodes=num_nodes)
 
 
-class _Prepared(NamedTuple):
+class _PreparedTuple(NamedTuple):
     edges: object
     pairs: object
     weight: object
@@ -34,14 +34,14 @@ OLD_NAMES: dict[str, dict[str, object]] = {
     "torch_slp._exact.host": {"LastSolve": _dropped},
     "torch_slp._graph.edges": {"Edges": _edges},
     "torch_slp._graph.graph": {"Graph": "Graph", "SortCache": _dropped},
-    "torch_slp._graph.prepared": {"Prepared": _Prepared, "SortCache": _dropped},
+    "torch_slp._graph.prepared": {"Prepared": _PreparedTuple, "SortCache": _dropped},
     "torch_slp._layer": {"SLPLayer": "SLPLayer"},
     "torch_slp._solver.solution": {"Solution": "Solution"},
 }
 
 
 def old_attributes(module: str) -> Callable[[str], object]:
-    """The `__getattr__` of a module that has lost names."""
+    """Return the module-level `__getattr__` that resolves a module's old names."""
 
     def find(name: str) -> object:
         if name not in OLD_NAMES[module]:
@@ -53,7 +53,7 @@ def old_attributes(module: str) -> Callable[[str], object]:
 
 
 class _GoneModules:
-    """Python asks it last, and so only for a module that has no file any more."""
+    """An import hook for the old modules. It is tried last, so only for those that have no file."""
 
     def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
         return ModuleSpec(name, self, is_package=True) if name in OLD_NAMES else None  # type: ignore[arg-type]

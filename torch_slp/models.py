@@ -9,21 +9,26 @@ from torch import Tensor
 from torch_geometric.nn import MessagePassing
 
 from ._api.graph import as_prepared, as_public
-from ._graph.preparing import SortCache
-from ._graph.trusted import Prepared, degree
-from ._inputs.arguments import Array, describe, non_negative, share, whole_number, working_dtype
-from ._layers.base import MaskedGraph
-from ._layers.bipartite import as_one_graph
+from ._graph.preparing import PreparedGraph, SortCache, degree
+from ._inputs.arguments import (
+    Array,
+    describe,
+    non_negative,
+    unit_fraction,
+    whole_number,
+    working_dtype,
+)
+from ._layers.base import MaskedGraph, as_one_graph
 from ._layers.conv import SLPConv
 from ._layers.gate import SimilarityGate
 from ._layers.layer import SLPLayer
 from ._layers.sparse_linear import sparse_linear
-from ._runtime.private import explainer_mask
-from ._runtime.stored import opened, stamped
+from ._runtime.serialization import split_version, with_version
+from ._runtime.torch_internals import explainer_mask
 
 __all__ = ["SLPNet", "SimilarityGate"]
 
-# The settings of the two layers, with their defaults.
+# These are the settings that only a model without `conv` uses, with their defaults.
 _UNUSED_BY_CONV = {
     "num_iters": 20,
     "lam": 10.0,
@@ -57,17 +62,17 @@ class SLPNet(torch.nn.Module):
         conv: An :class:`~torch_slp.SLPConv`. It takes the place of the next five settings and of
             the last two.
         num_iters: The iterations :math:`K` of the deep layer.
-        lam: The strength of the smoothing, relative to each node's degree.
+        lam: The regularisation strength, relative to each node's degree.
         penalty: ``"l1"``, ``"l2"`` or ``"squared"``.
         jump: About the difference between neighbours' logits from which on it counts as a
             border. Less suits graphs with many misleading edges.
-        skip: The share :math:`s` of the unsmoothed prediction.
+        skip: The weight :math:`s` of the unsmoothed prediction.
         dropout: The dropout on the input of each linear layer.
         learn_edge_weights: Multiply each weight by that of a :class:`SimilarityGate`. It helps
             where many edges join unlike nodes.
         cached: Keep the sort of the graph and the similarities while their inputs stay the same.
         backend: As in :class:`~torch_slp.SLPLayer`.
-        validate: Likewise.
+        validate: As in :class:`~torch_slp.SLPLayer`.
 
     Shapes:
         - **input:** ``x`` :math:`(N, F)`, dense or sparse CSR, ``edge_index`` :math:`(2, E)`,
@@ -94,7 +99,7 @@ class SLPNet(torch.nn.Module):
         validate: bool = True,
     ) -> None:
         super().__init__()
-        skip, dropout = share(skip, "skip"), share(dropout, "dropout")
+        skip, dropout = unit_fraction(skip, "skip"), unit_fraction(dropout, "dropout")
         num_iters = whole_number(num_iters, "num_iters", 1)
         if non_negative(lam, "lam") == 0 or non_negative(jump, "jump") == 0:
             raise ValueError(f"expected lam > 0 and jump > 0, got {lam} and {jump}")
@@ -113,7 +118,7 @@ class SLPNet(torch.nn.Module):
         if conv is None:
             options: dict[str, Any] = {"penalty": penalty, "normalize": True, "backend": backend}
             self.deep = SLPLayer(num_iters, lam, validate=validate, **options)
-            # It gets the input that the deep layer has checked.
+            # The deep layer has validated the same input already.
             self.shallow = SLPLayer(math.ceil(2 * num_iters / 5), lam, validate=False, **options)
         else:
             _check_conv(
@@ -150,23 +155,23 @@ class SLPNet(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         state = {name: v for name, v in super().__getstate__().items() if name != "_cache"}
         modules = {name: m for name, m in self._modules.items() if name not in ("drop", "relation")}
-        return stamped(state | {"_modules": modules})
+        return with_version(state | {"_modules": modules})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(opened(state)[0])
+        super().__setstate__(split_version(state)[0])
         if not hasattr(self, "conv"):
             self.conv = None
         self._derive()
 
     def reset_parameters(self) -> None:
-        """Draw new weights, and empty the caches."""
+        """Reinitialise the parameters, and empty the caches."""
         for module in (self.lin1, self.lin2, self.gate, self.conv):
             if module is not None:
                 module.reset_parameters()
         self._cache = SortCache()
 
     def forward(self, x: Tensor, edge_index: Any, edge_weight: Array = None) -> Tensor:
-        """The logits of every node."""
+        """Return the logits of every node."""
         if isinstance(x, torch.fx.Proxy):
             if self.gate is not None:
                 raise ValueError("expected learn_edge_weights=False for to_hetero, got True")
@@ -185,11 +190,11 @@ class SLPNet(torch.nn.Module):
         ).to(x.device)
         h = self._encode(x)
         if self.gate is not None:
-            weight = graph.every_weight().to(working_dtype(h))
+            weight = graph.explicit_weight().to(working_dtype(h))
             graph = graph.with_weight(weight * self.gate.on_pairs(x, graph.pairs))
         return self._smooth(h, graph)
 
-    def _smooth(self, h: Tensor, graph: Prepared) -> Tensor:
+    def _smooth(self, h: Tensor, graph: PreparedGraph) -> Tensor:
         if self.conv is not None:
             return self.conv(h, as_public(graph, MaskedGraph))
         return self.relation.smooth(h, graph, self.jump, self.skip)
@@ -213,7 +218,7 @@ def _check_conv(conv: Any, **settings: Any) -> None:
 
 
 class _ConvRelation(MessagePassing):
-    """`to_hetero` refuses a bare layer with `add_self_loops`, though ours are no edges."""
+    """Wraps the layer, which `to_hetero` would refuse for its attribute `add_self_loops`."""
 
     def __init__(self, conv: SLPConv) -> None:
         super().__init__()
@@ -224,7 +229,7 @@ class _ConvRelation(MessagePassing):
 
 
 class _Relation(MessagePassing):
-    """The smoothing along one kind of edge, which may join two kinds of node."""
+    """Smooths along one type of edge, which may join two types of node."""
 
     def __init__(self, deep: SLPLayer, shallow: SLPLayer) -> None:
         super().__init__()
@@ -240,8 +245,8 @@ class _Relation(MessagePassing):
         graph = as_prepared(edge_index, weight, h.size(0), None, explainer_mask(self)).to(h.device)
         return self.smooth(h, graph, jump, skip)[sources:]
 
-    def smooth(self, h: Tensor, graph: Prepared, jump: float, skip: float) -> Tensor:
-        weight = graph.every_weight().to(working_dtype(h))
+    def smooth(self, h: Tensor, graph: PreparedGraph, jump: float, skip: float) -> Tensor:
+        weight = graph.explicit_weight().to(working_dtype(h))
         scale = jump * (1 + degree(graph.pairs, weight, h.size(0))).sqrt().unsqueeze(-1)
         arguments = (h / scale, as_public(graph.with_weight(weight), MaskedGraph))
         smooth = scale / 2 * (self.layers[0](*arguments) + self.layers[1](*arguments))

@@ -1,4 +1,4 @@
-"""Pictures of results, with Matplotlib. Needs the extra ``plot``."""
+"""Plots of results, with Matplotlib. Needs the extra ``plot``."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,21 +16,21 @@ from matplotlib.lines import Line2D
 
 from ._api.solution import Solution
 from ._changes.result import ChangePoints
-from ._classify.result import Classification
-from ._graph.drawing import layout
+from ._classify.classify import Classification
+from ._graph.pivot_mds import layout
 from ._inputs.arguments import Array, as_numpy, describe
 
 __all__ = ["convergence", "solution"]
 
 _MAX_LEGEND = 20
-_JUMP = 0.05  # An edge of a signal is cut where it jumps by this share of the signal's range.
+_JUMP = 0.05  # An edge counts as cut if the signal jumps by this fraction of its range.
 _UNREACHABLE = "0.8"
 
 
 def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
-    import matplotlib.pyplot as plt  # picks a window system, so only where it is needed
+    import matplotlib.pyplot as plt  # Importing it selects a window system, so it is imported late.
 
     return plt.figure(layout="constrained").add_subplot()
 
@@ -97,7 +97,7 @@ def solution(
             ax.figure.colorbar(mappable, ax=ax, shrink=0.6)
     colours[~reachable] = matplotlib.colors.to_rgba(_UNREACHABLE)
 
-    # The more edges there are, the fainter, so that they never bury the nodes.
+    # Edges are fainter the more there are, so that they never hide the nodes.
     for chosen, colour, width, name in ((~cut, "0.6", 0.6, "edges"), (cut, "black", 0.9, "cut")):
         ink = float(np.clip(np.sqrt(60 / max(chosen.sum(), 1)), 0.05, 1))
         style = {"color": colour, "linewidth": width * max(ink, 0.5), "alpha": min(1.5 * ink, 1)}
@@ -108,8 +108,8 @@ def solution(
     style = {"edgecolors": "black", "linewidths": min(ring / 40, 1.4), "zorder": 4}
     ax.scatter(x[given], y[given], 1.3 * ring, "white", gid="given", **style)
     ax.scatter(x[given], y[given], 0.6 * ring, colours[given], linewidths=0, zorder=5)
-    room = 0.02 * np.ptp(pos, axis=0).max()  # so that nodes in a straight line are not clipped
-    ax.update_datalim([pos.min(axis=0) - room, pos.max(axis=0) + room])
+    margin = 0.02 * np.ptp(pos, axis=0).max()  # This keeps collinear nodes from being clipped.
+    ax.update_datalim([pos.min(axis=0) - margin, pos.max(axis=0) + margin])
     ax.autoscale_view()
     ax.set_aspect("equal")
     ax.set_axis_off()
@@ -156,13 +156,14 @@ def _series(result: ChangePoints, ax: Axes | None, channel: int, legend: bool) -
 
 
 def _palette(count: int) -> np.ndarray:
-    if count <= 9:  # without the grey, which means unreachable
+    if count <= 9:  # Grey is left out, because it marks unreachable nodes.
         return matplotlib.colormaps["tab10"]([0, 1, 2, 3, 4, 5, 6, 8, 9][:count])
     return matplotlib.colormaps["turbo"](np.linspace(0.03, 0.97, count))
 
 
 def _dot(name: str, colour: Array, rim: str = "none") -> Line2D:
-    name = " " + name if name.startswith("_") else name  # Matplotlib hides those with a "_".
+    # Matplotlib hides labels that start with "_".
+    name = " " + name if name.startswith("_") else name
     return Line2D([], [], ls="", marker="o", mfc=colour, mec=rim, ms=8, label=name[:30])
 
 

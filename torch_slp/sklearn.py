@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ._runtime.stored import opened, stamped
+from ._runtime.serialization import split_version, with_version
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -22,7 +22,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 from ._api.graph import Graph
 from ._api.solve import solve
 from ._classify.classify import AllLabelled, classify, read_proportions
-from ._graph.builders import affinity, distinct_rows, neighbour_graph
+from ._graph.knn import affinity, distinct_rows, neighbour_graph
 from ._inputs.arguments import Array, one_of, whole_number
 from ._inputs.missing import Entries, read_entries, warn_wrapped
 from ._runtime.messages import warn
@@ -30,11 +30,11 @@ from ._runtime.messages import warn
 __all__ = ["SLPClassifier", "SLPRegressor"]
 
 _SOLVE_OPTIONS = ("lam", "penalty", "loss", "quantile", "tol", "max_iter")
-_FLAT = 0.25  # of the labels' standard deviation
+_FLAT = 0.25  # A fit is flat below this fraction of the labels' standard deviation.
 
 
 class _GraphEstimator(BaseEstimator):
-    """Builds the graph of the training points, and carries values on it over to new points."""
+    """Builds the graph of the training points, and extends values on it to new points."""
 
     kernel: str
     n_neighbors: int
@@ -46,15 +46,15 @@ class _GraphEstimator(BaseEstimator):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        """The search tree is left out: its pickle suits only one version of scikit-learn."""
+        """Leave out the search tree, whose pickle works only with one version of scikit-learn."""
         state = dict(vars(self))
         state.pop("_index", None)
-        return stamped(state)
+        return with_version(state)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        state, form = opened(stored)
+        state, version = split_version(stored)
         state.pop("_sklearn_version", None)
-        if not form and "_index" in state:
+        if not version and "_index" in state:
             state["_points"] = state.pop("_index")._fit_X
         self.__dict__.update(state)
 
@@ -70,7 +70,7 @@ class _GraphEstimator(BaseEstimator):
         return X
 
     def _standardise(self, X: Any) -> Any:
-        """One shift and one factor for all features: they keep distances from cancelling."""
+        """Centre the features and scale them all by one factor, which avoids cancellation."""
         if self._centre is None:
             return scipy.sparse.csr_array(X, dtype=np.float64) / self._scale
         return ((X.toarray() if scipy.sparse.issparse(X) else X) - self._centre) / self._scale
@@ -93,14 +93,14 @@ class _GraphEstimator(BaseEstimator):
         return Graph(neighbour_graph(search, k, self._originals, self._copy_of))
 
     def _extend(self, X: Array, values: np.ndarray, reachable: np.ndarray) -> np.ndarray:
-        """The weighted mean of `values` over each new point's reachable neighbours."""
+        """Return the weighted mean of `values` over each new point's reachable neighbours."""
         weights = X = self._validate(X, reset=False)
         fallback, known = values[reachable].mean(axis=0), reachable.astype(np.float64)
         values = values * known[:, None]
         if self.kernel == "knn":
             k, size = min(self.n_neighbors, len(self._originals)), X.shape[0]
             distance, index = self._index.kneighbors(self._standardise(X), k)
-            # A training point gets its own value back, whatever its neighbours say.
+            # A training point gets its own value, regardless of its neighbours.
             same = distance <= 1e-6 * distance[:, -1:]
             entries = np.where(same.any(axis=1, keepdims=True), same, affinity(distance))
             weights = scipy.sparse.csr_array(
@@ -125,7 +125,7 @@ class _GraphEstimator(BaseEstimator):
 
 
 def _read_classes(y: Array) -> tuple[np.ndarray, np.ndarray]:
-    """`y` as a vector, and which of its rows are labelled."""
+    """Return `y` as a vector, and which of its rows are labelled."""
     if y is None:
         raise ValueError("SLPClassifier requires y to be passed, but the target y is None")
     values, missing, names, *_ = _entries(y)
@@ -162,13 +162,13 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
             sparse features. With ``"precomputed"``, ``X`` holds affinities to the training points.
         n_neighbors: The number of neighbours for ``"knn"``.
         lam: The strength of the TV step. By default it is chosen.
-        proportions: The share of each class among all training points, in the order of
+        proportions: The proportion of each class among all training points, in the order of
             ``classes_`` or as a dict or Series. By default nothing is assumed.
 
     Attributes:
         classes_: The distinct labels, sorted.
         transduction_: The class of each training point. A point with no path to a label gets the
-            commonest class, as every entry must be one of ``classes_``.
+            most common class, as every entry must be one of ``classes_``.
         label_distributions_: The scores of each training point; rows sum to 1.
         reachable_: Whether each training point has a path to a label.
         description_: What :func:`~torch_slp.classify` chose, in words.
@@ -198,14 +198,14 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         if y.dtype.kind in "if" and set(np.unique(y)) == {-1, 1}:
             warn("y holds only -1 and 1, so both are read as classes and no row as unlabelled")
             known[:] = True
-        if y.dtype.kind == "f":  # Fractions are a regression's targets.
+        if y.dtype.kind == "f":  # Fractional values are regression targets.
             check_classification_targets(y[known])
         codes = np.full(len(y), -1)
         self.classes_, codes[known] = np.unique(y[known], return_inverse=True)
-        shares = read_proportions(self.proportions, self.classes_)
+        proportions = read_proportions(self.proportions, self.classes_)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AllLabelled)
-            result = classify(codes, self._build_graph(X), lam=self.lam, proportions=shares)
+            result = classify(codes, self._build_graph(X), lam=self.lam, proportions=proportions)
         self.reachable_, self.description_ = result.reachable.numpy(), result.description
         scores = result.scores.numpy().astype(np.float64)
         scores[~self.reachable_] = scores[self.reachable_].mean(axis=0)
@@ -214,17 +214,17 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         return self
 
     def predict_proba(self, X: Array) -> np.ndarray:
-        """The weighted mean of the scores of the nearest training points."""
+        """Return the weighted mean of the scores of the nearest training points."""
         check_is_fitted(self)
         return self._extend(X, self.label_distributions_, self.reachable_)
 
     def predict(self, X: Array) -> np.ndarray:
-        """The class with the highest :meth:`predict_proba`."""
+        """Return the class with the highest :meth:`predict_proba`."""
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
     def score(self, X: Array, y: Array, sample_weight: Array = None) -> float:
-        """The accuracy on the labelled rows."""
+        """Return the accuracy on the labelled rows."""
         check_is_fitted(self)
         y, known = _read_classes(y)
         known |= -1 in self.classes_.tolist()
@@ -236,7 +236,7 @@ def _read_values(y: Array) -> np.ndarray:
         raise ValueError("SLPRegressor requires y to be passed, but the target y is None")
     options = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "input_name": "y"}
     values, missing, names, *_ = _entries(y)
-    values = values if names is None else names[values]  # Text that holds numbers will do.
+    values = values if names is None else names[values]  # Text that holds numbers is accepted.
     values = values if missing is None else np.where(missing, np.nan, values.astype(np.float64))
     return check_array(values, dtype=np.float64, **options)
 
@@ -259,18 +259,18 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
     Args:
         kernel: As in :class:`SLPClassifier`.
         n_neighbors: As in :class:`SLPClassifier`.
-        lam: The strength of the smoothing, 0 to keep the given values, or ``"auto"`` to choose it.
+        lam: The regularisation strength, 0 to keep the given values, or ``"auto"`` to choose it.
         penalty: ``"squared"`` suits smooth targets and few labels. ``"l1"`` and ``"l2"`` keep
             jumps, but flatten the result when labels are few.
         loss: ``"squared"``, ``"absolute"``, ``"poisson"`` or ``"binomial"``, as in ``solve``.
-        quantile: The one to fit under ``loss="absolute"``.
+        quantile: The quantile to fit under ``loss="absolute"``.
         tol: The relative gap to reach.
-        max_iter: The most iterations to run.
+        max_iter: The maximum number of iterations.
 
     Attributes:
         transduction_: The value of each training point; the labels' mean where unreachable.
         reachable_: Whether each training point has a path to a label.
-        lam_: The strength that was used.
+        lam_: The regularisation strength that was used.
         gap_: The certified gap.
         n_iter_: The number of iterations.
     """
@@ -323,14 +323,14 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
         return self
 
     def predict(self, X: Array) -> np.ndarray:
-        """The weighted mean of the values of the nearest training points."""
+        """Return the weighted mean of the values of the nearest training points."""
         check_is_fitted(self)
         values = self.transduction_
         columns = self._extend(X, values.reshape(len(values), -1), self.reachable_)
         return columns if values.ndim == 2 else columns[:, 0]
 
     def score(self, X: Array, y: Array, sample_weight: Array = None) -> float:
-        """R² on the rows that have every target."""
+        """Return R² on the rows that have every target."""
         y = _read_values(y)
         known = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
         return self._score(r2_score, X, y, known, sample_weight)

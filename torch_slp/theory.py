@@ -44,10 +44,11 @@ def theorem1_bound(
 def guaranteed_iterations(
     y: Array, edge_index: Any, edge_weight: Array = None, mask: Array = None, *, accuracy: float
 ) -> int:
-    r"""A :math:`K` from which on :math:`\mathrm{TV}(\bar x_K) - \mathrm{TV}(x^*) \le` ``accuracy``.
+    r"""Return a number of iterations after which the error of Algorithm 1 is at most ``accuracy``.
 
-    It needs only the graph and the labels, given as to :func:`~torch_slp.solve`: some minimiser is
-    nowhere larger in size than the largest label, and each sign is at most 1.
+    The error is :math:`\mathrm{TV}(\bar x_K) - \mathrm{TV}(x^*)`. The bound needs only the graph
+    and the labels, given as to :func:`~torch_slp.solve`, because some minimiser is bounded by the
+    largest label and each sign is at most 1.
     """
     if non_negative(accuracy, "accuracy") == 0:
         raise ValueError("expected accuracy > 0, got 0")
@@ -82,12 +83,12 @@ class ChainExample(NamedTuple):
     """Its total variation, 1/(N − 1)."""
 
     def lower_bound(self, num_iters: int) -> float:
-        """The least error after K iterations, 1/K − 1/(N − 1), or 0 once K reaches N − 1."""
+        """Return the minimum error after K iterations: 1/K − 1/(N − 1), or 0 if that is less."""
         return max(1 / whole_number(num_iters, "num_iters", 1) - self.optimum, 0.0)
 
 
 def chain_example(n: int) -> ChainExample:
-    """The paper's chain of ``n`` nodes, in float64."""
+    """Build the paper's chain of ``n`` nodes, in float64."""
     n = whole_number(n, "n", 2)
     minimiser = torch.from_numpy(np.r_[np.ones(n - 1), 0])
     y = torch.from_numpy(np.r_[1, np.full(n - 2, np.nan), 0])

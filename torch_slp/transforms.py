@@ -6,11 +6,10 @@ from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.transforms import BaseTransform
 
-from ._classify.classify import classify
-from ._classify.result import Classification
+from ._classify.classify import Classification, classify
 from ._inputs.arguments import describe, whole_number
 from ._runtime.messages import warn
-from ._runtime.stored import opened, stamped
+from ._runtime.serialization import split_version, with_version
 
 __all__ = ["PropagateLabels"]
 
@@ -51,10 +50,10 @@ class PropagateLabels(BaseTransform):
         self._last_classes: list[int] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return stamped(vars(self))
+        return with_version(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"num_classes": None, "_last_classes": None} | opened(state)[0])
+        self.__dict__.update({"num_classes": None, "_last_classes": None} | split_version(state)[0])
 
     def forward(self, data: Data) -> Data:
         if not isinstance(data, Data):

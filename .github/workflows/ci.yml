@@ -19,10 +19,12 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        command: [bash .ci/run, make test-oldest]
+        command: [bash .ci/run, make test-oldest, make test-newest]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - uses: mamba-org/setup-micromamba@v2
+        if: matrix.command == 'make test-newest'
       - run: ${{ matrix.command }}

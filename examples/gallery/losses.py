@@ -1,9 +1,9 @@
 """
-Spikes, counts and shares
-=========================
+Spikes, counts and proportions
+==============================
 
 Each loss on the data that it suits, beside the squared loss on the bare values. Both choose their
-own ``lam``. Counts and shares are also weighed by their exposure.
+own ``lam``. Counts and proportions are also weighted by their exposure.
 """
 
 import warnings
@@ -24,8 +24,14 @@ cases = {
     "poisson": (rate, rng.poisson(rate * hours) / hours, hours),
     "binomial": (chance, rng.binomial(trials, chance) / trials, trials),
 }
+captions = {
+    "absolute": ("Measurements with spikes", "value"),
+    "poisson": ("Events over unequal periods", "events per hour"),
+    "binomial": ("Successes in few or many trials", "proportion"),
+}
 
-figure, axes = plt.subplots(3, figsize=(8, 6.5), sharex=True, layout="constrained")
+figure, axes = plt.subplots(3, figsize=(8, 7.5), sharex=True, layout="constrained")
+figure.get_layout_engine().set(h_pad=0.1)
 for ax, (loss, (truth, y, weight)) in zip(axes, cases.items(), strict=True):
     own = solve(y, chain, lam="auto", loss=loss, node_weight=weight).x.numpy()
     with warnings.catch_warnings():
@@ -37,5 +43,7 @@ for ax, (loss, (truth, y, weight)) in zip(axes, cases.items(), strict=True):
     ax.plot(squared, color="C1", label="squared" if weight is None else "squared, no weights")
     ax.plot(own, color="C0", label=loss)
     ax.set_ylim(min(y.min(), 0) - 0.05 * truth.max(), min(1.05 * y.max(), 2 * truth.max()))
+    ax.set(title=captions[loss][0], ylabel=captions[loss][1])
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+axes[-1].set_xlabel("position in the series")
 plt.show()

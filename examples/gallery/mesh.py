@@ -43,6 +43,7 @@ def best_fit(penalty):
 
 
 panels = {
+    "The truth": truth,
     "Noisy values": noisy,
     "Ordinary propagation": best_fit("squared"),
     "Total variation": best_fit("l1"),
@@ -52,10 +53,12 @@ panels = {
 tilt = np.array([[1, 0, 0], [0, 0.7, 0.71], [0, -0.71, 0.7]])
 triangles = (pos @ tilt.T)[face.T]
 order = triangles[..., 2].mean(axis=1).argsort()
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.1), layout="constrained")
+figure, axes = plt.subplots(1, 4, figsize=(12, 3.1), layout="constrained")
+figure.get_layout_engine().set(h_pad=0.12)
 for ax, (name, values) in zip(axes, panels.items(), strict=True):
     paint = {"array": values[order], "clim": (-0.3, 2.3), "antialiased": False}
     ax.add_collection(PolyCollection(triangles[order, :, :2], **paint))
-    ax.set(xlim=(-3, 3), ylim=(-2.4, 2.4), aspect=1, title=f"{name}: error {error(values):.2f}")
+    title = name if values is truth else f"{name}: error {error(values):.2f}"
+    ax.set(xlim=(-3, 3), ylim=(-2.4, 2.4), aspect=1, title=title)
     ax.set_axis_off()
 plt.show()

@@ -23,7 +23,8 @@ restored = solution.x.numpy()
 print(f"PSNR {-10 * np.log10(np.mean((restored - clean) ** 2)):.1f} dB at lam={solution.lam:.2g}")
 
 panels = {"Original": clean, "Noisy, and half missing": damaged, "Restored": restored}
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.6), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.8), layout="constrained")
+figure.get_layout_engine().set(h_pad=0.12)
 for ax, (name, image) in zip(axes, panels.items(), strict=True):
     ax.imshow(np.nan_to_num(image).clip(0, 1))
     ax.set_title(name)

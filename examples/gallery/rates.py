@@ -31,7 +31,8 @@ print(f", fitted {1e3 * abs(fit - truth).mean():.2f}")
 
 shapes = [districts.vertices[districts.regions[k]] for k in districts.point_region[:size]]
 panels = {"True rate": truth, "Cases / people": raw, "Fitted rate": fit}
-figure, axes = plt.subplots(1, 3, figsize=(10, 3.3), layout="constrained")
+figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
+figure.get_layout_engine().set(h_pad=0.12)
 for ax, (name, rate) in zip(axes, panels.items(), strict=True):
     paint = {"array": 1e3 * rate, "cmap": "YlOrRd", "clim": (0, 7), "edgecolor": "w", "lw": 0.2}
     drawn = ax.add_collection(PolyCollection(shapes, **paint))

@@ -21,7 +21,8 @@ labels = classify(strokes, Graph.from_image(photo)).labels.numpy()
 print(f"the figure covers {labels.mean():.0%} of the picture")
 
 panels = {"Strokes": (np.ma.masked_less(strokes, 0), 1.0), "classify": (labels, 0.45)}
-figure, axes = plt.subplots(1, 2, figsize=(7, 3.7), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(7, 3.9), layout="constrained")
+figure.get_layout_engine().set(h_pad=0.12)
 for ax, (name, (classes, opacity)) in zip(axes, panels.items(), strict=True):
     ax.imshow(photo, cmap="gray")
     ax.imshow(classes, cmap="cool", alpha=opacity, interpolation="nearest")

@@ -18,8 +18,8 @@ from graphs import (
 )
 
 from torch_slp import Graph, solve, theory
-from torch_slp._backends.fused.engine import FusedEngine
-from torch_slp._solver.methods.primal_dual import blocks
+from torch_slp._backends.fused.halpern import FusedEngine
+from torch_slp._solver.thresholds import Thresholds
 
 P4 = (P4_EDGES, P4_WEIGHTS)
 NAN = np.nan
@@ -96,7 +96,7 @@ def test_unreachable_nodes(method, fill, backend):
             tol=0.01,
             backend=backend,
         )
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [w.filename for w in caught if issubclass(w.category, UserWarning)] == [__file__]
     assert found.labels.tolist() == [4, 4, 9, 9, -1, -1, -1]
     assert found.reachable.tolist() == [True] * 4 + [False] * 3
     assert found.x[4:].tolist() == [[fill, fill]] * 3
@@ -270,12 +270,14 @@ def test_an_infeasible_dual_in_init_proves_nothing(penalty, backend):
 def test_converged_channels_leave_the_engines(monkeypatch):
     x, mask = make_signal(4)
     x[:, 1:] = 1.5
-    widths, reflect = [], FusedEngine.reflect
+    widths, iterate = [], FusedEngine.halpern_iterate
     options = {"mask": mask, "lam": 0.05, "tol": 1e-12, "method": "restarted"}
     expected = solve(x, make_graph("chain"), **options)
-    monkeypatch.setattr(blocks, "_LEAST_SAVING", 0)
+    options["method"] = ("restarted", Thresholds(min_regroup_saving=0))
     monkeypatch.setattr(
-        FusedEngine, "reflect", lambda self, *a: (widths.append(self.channels), reflect(self, *a))
+        FusedEngine,
+        "halpern_iterate",
+        lambda self, *a: (widths.append(self.channels), iterate(self, *a)),
     )
     found = solve(x, make_graph("chain"), **options)
     assert (widths[0], widths[-1]) == (4, 1)

@@ -12,8 +12,7 @@ from torch_slp._backends import choice
 pytest.importorskip("triton")
 from triton.runtime import interpreter
 
-from torch_slp._backends import trial
-from torch_slp._backends.gpu import rows, unrolled
+from torch_slp._backends.gpu import algorithm1, rows, self_test
 
 DEVICE = torch.device("cuda", 0) if torch.cuda.is_available() else torch.device("cpu")
 interpreted = pytest.mark.skipif(DEVICE.type != "cpu", reason="needs the interpreter")
@@ -24,7 +23,7 @@ WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, 14)
 
 @pytest.fixture(autouse=True)
 def small_hubs(monkeypatch):
-    monkeypatch.setattr(rows, "LONGEST", 3)
+    monkeypatch.setattr(rows, "MAX_ROW_LENGTH", 3)
 
 
 def trained(backend, penalty, channels, dtype=torch.float64, **options):
@@ -104,7 +103,7 @@ def test_the_order_of_the_programs_does_not_matter(penalty, monkeypatch):
 
 
 def test_a_hub_of_a_million_is_cut_into_short_rows(monkeypatch):
-    monkeypatch.setattr(rows, "LONGEST", 256)
+    monkeypatch.setattr(rows, "MAX_ROW_LENGTH", 256)
     leaves = torch.arange(1, 10**6 + 1, dtype=torch.int32)
     pieces, hubs = rows.Rows.holding(torch.stack([0 * leaves, leaves]), 10**6 + 1).stages
     assert pieces[:, 2].max() == hubs[:, 2].max() == 1000
@@ -124,8 +123,8 @@ class Grids(list):
 
 def test_many_channels_stay_within_the_limits_of_a_grid(monkeypatch):
     launched = Grids(None)
-    monkeypatch.setattr(unrolled.kernels, "iterate", launched)
-    monkeypatch.setattr(unrolled.kernels, "add_up", Grids(None))
+    monkeypatch.setattr(algorithm1, "iterate", launched)
+    monkeypatch.setattr(algorithm1, "add_up", Grids(None))
     SLPLayer(1, 1.0, backend="triton")(torch.ones(8192, 3, 256, device=DEVICE), Graph.chain(3))
     assert list(launched) == [(65_536,)]
 
@@ -144,7 +143,7 @@ def test_more_coupled_channels_than_a_program_holds():
 @pytest.mark.parametrize("fake", [False, True])
 def test_the_trial_is_shielded_from_its_caller(fake, monkeypatch):
     monkeypatch.setattr(choice, "_failed", set())
-    trial.compare_with_torch.cache_clear()
+    self_test.compare_with_torch.cache_clear()
 
     def step(x):
         assert choice.triton_works(DEVICE, torch.float32, 1, "squared")
@@ -160,9 +159,9 @@ def test_the_trial_is_shielded_from_its_caller(fake, monkeypatch):
 
 
 def test_one_launch_an_iteration_and_a_tape_of_bits(monkeypatch):
-    monkeypatch.setattr(rows, "LONGEST", 256)
-    launched, graph = Grids(unrolled.kernels.iterate), make_graph("chain")
-    monkeypatch.setattr(unrolled.kernels, "iterate", launched)
+    monkeypatch.setattr(rows, "MAX_ROW_LENGTH", 256)
+    launched, graph = Grids(algorithm1.iterate), make_graph("chain")
+    monkeypatch.setattr(algorithm1, "iterate", launched)
     x = torch.randn(30, 16, device=DEVICE, requires_grad=True)
     out = SLPLayer(4, 1.0, backend="triton")(x, graph.to(DEVICE))
     assert len(launched) == 4
@@ -172,9 +171,9 @@ def test_one_launch_an_iteration_and_a_tape_of_bits(monkeypatch):
 def test_auto_checks_the_kernels_and_falls_back_with_one_warning(monkeypatch):
     monkeypatch.setattr(choice, "_failed", set())
     assert choice.triton_works(DEVICE, torch.float32, 1, "l1")
-    trial.compare_with_torch.cache_clear()
-    right = unrolled.Unrolled.backward
-    monkeypatch.setattr(unrolled.Unrolled, "backward", lambda *a: [1.01 * g for g in right(*a)])
+    self_test.compare_with_torch.cache_clear()
+    right = algorithm1.Unrolled.backward
+    monkeypatch.setattr(algorithm1.Unrolled, "backward", lambda *a: [1.01 * g for g in right(*a)])
     with pytest.warns(UserWarning, match="failed their check.*differ") as caught:
         assert not any(choice.triton_works(DEVICE, torch.float32, 1, "l1") for _ in range(2))
     assert sum(warning.category is UserWarning for warning in caught) == 1

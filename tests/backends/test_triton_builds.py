@@ -31,7 +31,7 @@ def variants(arch):
             if torch.is_tensor(array) and array.dim() == 3:
                 array.zero_()  # sums, which must be finite for the solve to go on
 
-    JITFunction.run, choice._interprets = note, lambda: True
+    JITFunction.run, choice._triton_interprets = note, lambda: True
     cases = [("l1", 35, torch.float32), ("l2", 515, torch.float64)]
     if arch == 90:
         cases = [("l2", 27, torch.float32), ("squared", 1, torch.float64)]

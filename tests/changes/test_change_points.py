@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from scipy.signal import lfilter
 
 from torch_slp import change_points, plot
-from torch_slp._changes.partition import partition
-from torch_slp._changes.pieces import Series
+from torch_slp._changes.costs import Series
+from torch_slp._changes.pelt import partition
 
 LEVELS = np.repeat([0.0, 6, 1], [80, 50, 70])
 STEPS = np.random.default_rng(0).normal(LEVELS)
@@ -35,20 +35,20 @@ def test_each_piece_is_fitted_by_its_mean():
     assert np.array_equal(given, STEPS)
 
 
-@pytest.mark.parametrize("straight", [False, True])
+@pytest.mark.parametrize("linear", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_partition_is_the_best_of_all(seed, straight):
+def test_the_partition_is_the_best_of_all(seed, linear):
     rng = np.random.default_rng(seed)
     time, y = np.sort(rng.random(13)), rng.normal(size=(2, 13)).cumsum(axis=1)
-    series = Series(time, y, straight)
+    series = Series(time, y, linear)
 
     def cost(cuts):
         parts = [slice(*ends) for ends in itertools.pairwise(cuts)]
-        fits = [np.polyfit(time[p], y[:, p].T, int(straight), full=True) for p in parts]
+        fits = [np.polyfit(time[p], y[:, p].T, int(linear), full=True) for p in parts]
         return sum(fit[1].sum() + 1.5 for fit in fits)
 
     every = [[0, *c, 13] for k in range(6) for c in itertools.combinations(range(1, 13), k)]
-    best = min((c for c in every if np.diff(c).min() >= series.shortest), key=cost)
+    best = min((c for c in every if np.diff(c).min() >= series.min_size), key=cost)
     assert partition(series, np.arange(14), 1.5).tolist() == best
 
 

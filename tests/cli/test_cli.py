@@ -12,7 +12,7 @@ import networkx as nx
 import pytest
 
 import torch_slp
-from torch_slp._cli import unpacking
+from torch_slp._cli import files
 from torch_slp._cli.main import main
 
 # The cheapest cut is the last edge, so ignoring or misreading a weight changes the answer.
@@ -212,7 +212,7 @@ def test_bad_input_gets_one_line(run, edges, labels, message):
 
 
 def test_text_past_the_limit_is_refused_while_unpacking(run, monkeypatch):
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(files, "MAX_BYTES", 10_000)
     assert "expected at most" in run(gzip.compress(b"a,b\n" * 10_000), LABELS)[2]
 
 

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pytest
 from test_cli import BODY, EDGES, EXPECTED, LABELS, MATRIX, column
 
-from torch_slp._cli import unpacking
-from torch_slp._cli.named import number, strings
+from torch_slp._cli import files
+from torch_slp._cli.named_graph import number, strings
 
 FRAME, SHEET = (pd.read_csv(io.StringIO(text)) for text in (EDGES, LABELS))
 GRAPH = nx.parse_edgelist(BODY.split(), delimiter=",", data=[("weight", float)])
@@ -257,9 +257,9 @@ def test_one_workbook_can_hold_both_tables(run):
 
 
 def test_a_large_archive_is_counted_before_it_is_kept(run, monkeypatch):
-    monkeypatch.setattr(unpacking, "_ON_TRUST", 10)
+    monkeypatch.setattr(files, "_MAX_UNCOUNTED_BYTES", 10)
     assert run(gzip.compress(EDGES.encode()), LABELS)[:2] == (0, EXPECTED)
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 10**8)
+    monkeypatch.setattr(files, "MAX_BYTES", 10**8)
     endless = gzip.compress(b"a,b\n" * 2**20) * 1000
     tracemalloc.start()
     assert "at most 0.1 GB" in run(endless, LABELS)[2]

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from torch_slp import change_points
-from torch_slp._cli import dates, output, unpacking
+from torch_slp._cli import dates, files, output
 from torch_slp._cli.main import main
 
 VALUES = np.random.default_rng(1).normal(np.repeat([10.0, 14.0], [25, 15]), 0.4).round(2)
@@ -129,7 +129,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(changes, content, flag
 def test_dates(text, moment):
     cells = dates.pa.chunked_array([[text]])
     assert dates.is_moment(text)
-    assert dates.parse(cells, None, blame=None)[0] == np.datetime64(moment)
+    assert dates.parse(cells, None, error_at=None)[0] == np.datetime64(moment)
 
 
 def test_several_columns_change_together(changes):
@@ -168,5 +168,5 @@ def test_bad_input(changes, content, flags, message):
 def test_limits(changes, monkeypatch):
     monkeypatch.setattr(output, "MAX_DRAWN", 30)
     assert "at most 30 values" in changes(SHEET, "--plot=p.png")[2]
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 400)
+    monkeypatch.setattr(files, "MAX_BYTES", 400)
     assert "GB of content" in changes(gzip.compress(SHEET.encode()))[2]

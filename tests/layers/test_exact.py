@@ -12,7 +12,7 @@ from torch.func import functional_call, jacfwd, jacrev, vmap
 from torch_geometric.data import Batch, Data
 
 from torch_slp import Graph, SLPLayer, solve
-from torch_slp._layers.exact import host
+from torch_slp._layers import exact_solver
 
 both = pytest.mark.parametrize("penalty", ["l1", "squared"])
 GRID = make_graph("grid")
@@ -120,8 +120,8 @@ def test_inside_a_compiled_model(penalty):
 
 @both
 def test_the_cache_starts_near_and_is_never_stale(penalty, monkeypatch):
-    starts, minimise = [], host.minimise
-    monkeypatch.setattr(host, "minimise", lambda *a: starts.append(a[2]) or minimise(*a))
+    starts, minimise = [], exact_solver.minimise
+    monkeypatch.setattr(exact_solver, "minimise", lambda *a: starts.append(a[2]) or minimise(*a))
     layer = SLPLayer(None, 1.0, penalty=penalty, tol=1e-12, cached=True)
     calls = [(X, GRID), (X + 0.01 * X.flip(0), GRID), (X, make_graph("random")), (-X, GRID)]
     found = [layer(*call) for call in calls]

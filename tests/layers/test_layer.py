@@ -16,7 +16,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 
 from torch_slp import Graph, SLPLayer, solve
-from torch_slp._backends.fused import swept
+from torch_slp._backends.fused import sweeps
 
 # Both directions, a repeat and a loop, so that gradients pass through the merging too.
 EDGES = torch.tensor([[0, 1, 1, 2, 3, 3, 4, 0, 2], [1, 0, 2, 3, 4, 4, 4, 3, 5]])
@@ -86,18 +86,18 @@ def test_sweeps_give_the_bits_of_half_edges(kind, channels, options, monkeypatch
     c = torch.tensor([0, 0.5, 2, torch.inf])[torch.randint(4, (3000,))]
     inputs = [t.requires_grad_() for t in (x, w, c)]
 
-    def results(*sweeps):
-        monkeypatch.setattr(swept, "suits", lambda *_: sweeps[0])
+    def results(*swept):
+        monkeypatch.setattr(sweeps, "suits", lambda *_: swept[0])
         out = layer(x, graph, w, node_weight=c)
-        monkeypatch.setattr(swept, "suits", lambda *_: sweeps[1])
+        monkeypatch.setattr(sweeps, "suits", lambda *_: swept[1])
         return out, *torch.autograd.grad(out.sin().sum(), inputs)
 
     expected = results(False, False)
     assert all(map(torch.equal, results(True, True), expected))
     torch.set_num_threads(3)
-    monkeypatch.setattr(swept, "_MOST_TURN", 5000)
-    for sweeps in ((True, True), (True, False), (False, True)):
-        assert all(map(torch.equal, results(*sweeps), expected))
+    monkeypatch.setattr(sweeps, "_MAX_WORK_PER_CALL", 5000)
+    for swept in ((True, True), (True, False), (False, True)):
+        assert all(map(torch.equal, results(*swept), expected))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

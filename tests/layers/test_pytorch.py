@@ -14,7 +14,7 @@ from torch_geometric.explain import Explainer, GNNExplainer
 from torch_geometric.nn import MessagePassing, Sequential
 
 from torch_slp import Graph, SLPLayer, classify, solve
-from torch_slp._backends.fused import unrolled
+from torch_slp._backends.fused import algorithm1
 from torch_slp._graph import preparing
 
 GRAPH = make_graph("random")
@@ -30,7 +30,7 @@ def count_calls(monkeypatch, owner, name):
 
 
 def test_auto_trains_on_the_fused_kernels(monkeypatch):
-    calls = count_calls(monkeypatch, unrolled.Unrolled, "backward")
+    calls = count_calls(monkeypatch, algorithm1.Unrolled, "backward")
     layer = SLPLayer(6, 2.0, learn_lam=True)
     layer(X, GRAPH).square().sum().backward()
     assert isinstance(layer, MessagePassing)

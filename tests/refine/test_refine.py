@@ -9,8 +9,8 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_flow
 
 from torch_slp import Graph, refine
-from torch_slp._solver.options import Options
-from torch_slp._solver.potts.method import Potts
+from torch_slp._refine.potts import Potts
+from torch_slp._solver.loop import Options
 
 TRUTH = np.kron([[0, 1], [2, 0]], np.ones((10, 14), int))
 LOGITS = 2 * np.eye(3)[TRUTH] + np.random.default_rng(0).normal(size=(20, 28, 3))
@@ -73,12 +73,15 @@ def test_the_bound_nears_that_of_the_linear_program(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_an_expansion_is_the_best_of_its_moves(seed):
     logits, graph, lam = random_problem(2 * seed, 8, 4)
-    price, cost = lam * graph.edge_weight.double().numpy(), logits.max(1, keepdims=True) - logits
-    potts = Potts(graph._prepared.edges, price, cost, Options())
+    edge_cost, cost = (
+        lam * graph.edge_weight.double().numpy(),
+        logits.max(1, keepdims=True) - logits,
+    )
+    potts = Potts(graph._prepared.edges, edge_cost, cost, Options())
     potts.advance(seed % 3)
     labels = np.random.default_rng(seed).integers(0, 4, 8)
     moves = np.where(list(itertools.product([0, 1], repeat=8)), 1, labels)
-    found = energies(logits, graph, lam, potts.mover.expand(labels, 1))
+    found = energies(logits, graph, lam, potts.expansion.expand(labels, 1))
     assert found == pytest.approx(energies(logits, graph, lam, moves).min())
 
 

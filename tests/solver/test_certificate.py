@@ -10,7 +10,7 @@ from graphs import PENALTIES, assert_close, make_graph, make_signal
 from skimage.restoration import denoise_tv_chambolle
 
 from torch_slp import Graph, solve
-from torch_slp._solver.methods.flows import method as flows
+from torch_slp._solver.thresholds import Thresholds
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*no path to a labelled node")
 DTYPES = [np.float64, np.float32]
@@ -19,7 +19,8 @@ DTYPES = [np.float64, np.float32]
 def assert_brackets(optimum, slack, y, graph, **options):
     """Also checks that the reported objective is that of the returned `x`."""
     terms = (options.get("penalty", "l1"), options.get("lam", 0), options.get("node_weight", 1.0))
-    for method, tol in (("auto", 1e-300), ("restarted", 0), ("paper", 0)):
+    auto = ("auto", options.pop("thresholds", Thresholds()))
+    for method, tol in ((auto, 1e-300), ("restarted", 0), ("paper", 0)):
         for max_iter in (1, 2, 7, 33, 300):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "solve did not converge")
@@ -59,11 +60,18 @@ def test_against_cvxpy(kind, lam, penalty, dtype, backend):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("kind", ["grid", "random"])
-def test_the_methods_for_large_graphs_against_cvxpy(kind, gaps, dtype, monkeypatch):
-    monkeypatch.setattr(flows, "_SMALL", 0)
+def test_the_methods_for_large_graphs_against_cvxpy(kind, gaps, dtype):
+    thresholds = Thresholds(small_graph_edges=0)
     graph, y = make_graph(kind), make_signal(2)[0].numpy().astype(dtype)
     y[::4] = np.nan if gaps else y[::4]
-    assert_brackets(oracles.conic(graph, y.astype(float), "l1", 1.5), 1e-7, y, graph, lam=1.5)
+    assert_brackets(
+        oracles.conic(graph, y.astype(float), "l1", 1.5),
+        1e-7,
+        y,
+        graph,
+        lam=1.5,
+        thresholds=thresholds,
+    )
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

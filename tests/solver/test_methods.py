@@ -44,24 +44,29 @@ ROUND = np.hypot(*np.indices((120, 120)) - 60) < 58
 BALL = np.linalg.norm(np.indices((24, 24, 24)) - 12, axis=0) < 12
 # The methods that take part, and the arguments.
 PATHS = {
-    "series": (["Forest"], noisy(STEPS), shuffled(Graph.chain(6000)), {"lam": 30.0}),
-    "series with gaps": (["Forest"], noisy(STEPS, missing=0.5), Graph.chain(6000), {"lam": 30.0}),
-    "image": (["Grid"], noisy(disc(120)), shuffled(GRID), {"lam": 2.0}),
-    "volume": (["Grid"], noisy(STEPS), Graph.grid(15, 20, 20), {"lam": 2.0}),
-    "image with gaps": (["Grid"], noisy(disc(120), missing=0.8), GRID, {"lam": 0.3}),
-    "image with a few gaps": (["Grid"], noisy(disc(120), missing=0.1), GRID, {"lam": 2.0}),
-    "part of an image": (["Grid"], noisy(disc(120)[ROUND]), masked_grid(ROUND), {"lam": 2.0}),
+    "series": (["ForestDP"], noisy(STEPS), shuffled(Graph.chain(6000)), {"lam": 30.0}),
+    "series with gaps": (["ForestDP"], noisy(STEPS, missing=0.5), Graph.chain(6000), {"lam": 30.0}),
+    "image": (["Multilevel"], noisy(disc(120)), shuffled(GRID), {"lam": 2.0}),
+    "volume": (["Multilevel"], noisy(STEPS), Graph.grid(15, 20, 20), {"lam": 2.0}),
+    "image with gaps": (["Multilevel"], noisy(disc(120), missing=0.8), GRID, {"lam": 0.3}),
+    "image with a few gaps": (["Multilevel"], noisy(disc(120), missing=0.1), GRID, {"lam": 2.0}),
+    "part of an image": (["Multilevel"], noisy(disc(120)[ROUND]), masked_grid(ROUND), {"lam": 2.0}),
     "part of a volume, with gaps": (
-        ["Grid"],
+        ["Multilevel"],
         noisy(1.0 * (np.argwhere(BALL)[:, 1] > 9), missing=0.3),
         masked_grid(BALL),
         {"lam": 1.0},
     ),
-    "scattered values": (["Grid"], noisy(disc(120), missing=0.97), GRID, {"lam": 1.0}),
-    "hard values": (["Flows"], noisy(disc(120), missing=0.97), GRID, {}),
-    "mesh": (["Sharpened"], MESH_Y, MESH, {"lam": 0.05}),
-    "mesh, large lam": (["Sharpened", "Flows"], MESH_Y, MESH, {"lam": 20.0}),
-    "squared": (["Linear"], noisy(disc(120), missing=0.99), GRID, {"penalty": "squared"}),
+    "scattered values": (["Multilevel"], noisy(disc(120), missing=0.97), GRID, {"lam": 1.0}),
+    "hard values": (["ParametricMaxFlow"], noisy(disc(120), missing=0.97), GRID, {}),
+    "mesh": (["PolishedL1"], MESH_Y, MESH, {"lam": 0.05}),
+    "mesh, large lam": (["PolishedL1", "ParametricMaxFlow"], MESH_Y, MESH, {"lam": 20.0}),
+    "squared": (
+        ["ConjugateGradients"],
+        noisy(disc(120), missing=0.99),
+        GRID,
+        {"penalty": "squared"},
+    ),
 }
 
 

@@ -8,7 +8,7 @@ from sklearn.datasets import make_moons
 
 from torch_slp import Graph, solve
 from torch_slp._api.graph import as_prepared
-from torch_slp._solver.tuning.noise import measure_noise
+from torch_slp._solver.noise import measure_noise
 from torch_slp.sklearn import SLPRegressor
 
 POINTS = np.random.default_rng(0).random((3000, 2))

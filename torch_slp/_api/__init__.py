@@ -1,1 +1,1 @@
-"""The doors to the solver: `Graph`, `solve` and `Solution`. Input is checked here."""
+"""The public entry points `Graph`, `solve` and `total_variation`, which validate all input."""

@@ -1,4 +1,4 @@
-"""The prepared graph."""
+"""The public `Graph`, and conversions between it and the internal `PreparedGraph`."""
 
 import math
 from typing import Any
@@ -6,23 +6,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._graph import builders
+from .._graph.edge_list import (
+    GraphSizeError,
+    is_edge_index,
+    is_pyg_data,
+    read_networkx,
+    read_pyg_data,
+)
 from .._graph.edges import Edges
-from .._graph.foreign import is_pyg_data, read_networkx, read_pyg_data
-from .._graph.inputs import WrongSize, is_index
+from .._graph.grids import grid_edges, grid_weights
+from .._graph.knn import knn_adjacency
 from .._graph.meshes import face_graph
-from .._graph.preparing import SortCache, prepare, side_by_side
-from .._graph.traced import prepare_traced
-from .._graph.trusted import Prepared, degree
+from .._graph.preparing import (
+    PreparedGraph,
+    SortCache,
+    degree,
+    disjoint_union,
+    prepare,
+    prepare_traced,
+)
 from .._inputs.arguments import Array, as_numpy, describe, whole_number
 from .._runtime.messages import warn
-from .._runtime.private import transformed
-from .._runtime.stored import opened, public, stamped
-from .._runtime.tracing import exporting, lasting, ordinary, readable
+from .._runtime.serialization import public, split_version, with_version
+from .._runtime.torch_internals import in_function_transform
+from .._runtime.tracing import has_values, is_eager, is_exporting, outside_inference_mode
 from .images import image_graph
-from .learned import LearnedWeights
 
-_LEAST_PHOTOGRAPH = 16  # pixels on each side
+_MIN_PHOTOGRAPH_SIDE = 16
 
 
 @public
@@ -40,72 +50,74 @@ class Graph:
         edge_weight: One finite weight >= 0 for each column of ``edge_index``; 1 by default.
             Beside a ``Graph``, the weights follow its :attr:`edge_index` and replace its own.
             They are copied, so pass weights that are being trained beside the graph in each call.
-        num_nodes: By default, the greatest index plus one.
+        num_nodes: By default, the largest index plus one.
     """
 
-    _prepared: Prepared
-    _learned: LearnedWeights | None = None
+    _prepared: PreparedGraph
+    _learned: "_LearnedWeights | None" = None
 
     def __init__(
         self, edge_index: Any, edge_weight: Array = None, num_nodes: int | None = None
     ) -> None:
-        with lasting():
+        with outside_inference_mode():
             prepared = as_prepared(edge_index, edge_weight, num_nodes)
             if (
                 prepared.weight is not None
                 and isinstance(edge_index, Graph)
                 and edge_weight is not None
             ):
-                # Later changes to the caller's tensor must not reach us.
+                # Copy the weights, so that later changes to the caller's tensor have no effect.
                 prepared = prepared.with_weight(prepared.weight.clone())
             self._prepared = prepared.without_zeros()
-        if isinstance(edge_weight, Tensor) and edge_weight.requires_grad and ordinary(edge_weight):
+        if isinstance(edge_weight, Tensor) and edge_weight.requires_grad and is_eager(edge_weight):
             self._learned = (
-                None if transformed() else LearnedWeights(edge_weight, self._prepared.weight)
+                None
+                if in_function_transform()
+                else _LearnedWeights(edge_weight, self._prepared.weight)
             )
 
     @classmethod
     def from_networkx(cls, g: Any, weight: str | None = "weight") -> "Graph":
-        """The graph of a NetworkX graph.
+        """Build a graph from a NetworkX graph.
 
         Nodes named 0 to N − 1 keep their numbers. Other nodes are numbered in the order of
-        ``g.nodes``. ``weight`` names the edge attribute to read; edges without it weigh 1.
+        ``g.nodes``. ``weight`` names the edge attribute to read, and edges without it have weight
+        1.
         """
         return cls(*read_networkx(g, weight))
 
     @classmethod
     def knn(cls, points: Array, k: int) -> "Graph":
-        r"""Join each row of ``points`` to its ``k`` nearest, by exact Euclidean distance.
+        r"""Join each row of ``points`` to its ``k`` nearest neighbours in Euclidean distance.
 
-        A neighbour at distance :math:`r` gets :math:`\exp(-4 r^2 / r_k^2)`, where :math:`r_k` is
-        the distance to the last neighbour, so the scale of the points does not matter. An edge
-        weighs the mean of what its ends give each other. Copies of a point are joined to it and
-        to its neighbours, and do not use up the ``k`` places.
+        A neighbour at distance :math:`r` gets the weight :math:`\exp(-4 r^2 / r_k^2)`, where
+        :math:`r_k` is the distance to the ``k``-th neighbour, so the scale of the points does not
+        matter. The weights of the two directions are averaged. Duplicates of a point are joined to
+        it and to its neighbours, and do not count towards ``k``.
         """
-        graph = cls(builders.knn(as_numpy(points, "points"), whole_number(k, "k", 1)))
+        graph = cls(knn_adjacency(as_numpy(points, "points"), whole_number(k, "k", 1)))
         return graph.to(points.device) if isinstance(points, Tensor) else graph
 
     @classmethod
     def grid(cls, *shape: int, spacing: Array = None) -> "Graph":
-        """A grid of any dimension, numbered as ``array.reshape(-1)`` is.
+        """Build a grid of any dimension, whose nodes are numbered as in ``array.reshape(-1)``.
 
-        Its weights are 1, or else 1 over the ``spacing``: the size of a pixel along each axis.
-        Borders then cost by their true area, whether the slices of a volume are thick or thin.
+        Its weights are 1, or else 1 over ``spacing``, which is the size of a pixel along each axis.
+        A border then costs in proportion to its physical area, however thick the slices of a volume
+        are.
         """
         if not shape:
             raise ValueError("expected the size of at least one dimension, got none")
         shape = tuple(whole_number(size, "each size", 1) for size in shape)
         if spacing is not None:
-            pairs = builders.grid(shape)
-            return cls(
-                pairs, builders.grid_weights(shape, as_numpy(spacing, "spacing")), math.prod(shape)
-            )
-        if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= _LEAST_PHOTOGRAPH:
+            pairs = grid_edges(shape)
+            return cls(pairs, grid_weights(shape, as_numpy(spacing, "spacing")), math.prod(shape))
+        if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= _MIN_PHOTOGRAPH_SIDE:
             warn(
                 f"a grid of shape {list(shape)} is a volume. If its last axis holds colours, leave "
                 "that out, as in Graph.grid(*photo.shape[:2])"
             )
-        return cls(builders.grid(shape), num_nodes=math.prod(shape))
+        return cls(grid_edges(shape), num_nodes=math.prod(shape))
 
     @classmethod
     def from_image(
@@ -131,7 +143,7 @@ class Graph:
                 it is given, an edge weighs :math:`\exp(-d^2 / \text{contrast}^2) + 10^{-5}`.
             spacing: As in :meth:`grid`.
         """
-        with lasting():
+        with outside_inference_mode():
             graph = as_public(image_graph(image, channel_axis, contrast, spacing))
         return graph.to(image.device) if isinstance(image, Tensor) else graph
 
@@ -152,7 +164,7 @@ class Graph:
 
     @classmethod
     def chain(cls, n: int) -> "Graph":
-        """The path 0 – 1 – … – (n − 1) with unit weights."""
+        """Build the path 0 – 1 – … – (n − 1) with unit weights."""
         return cls.grid(n)
 
     def to(self, device: torch.device | str | int, non_blocking: bool = False) -> "Graph":
@@ -160,7 +172,7 @@ class Graph:
 
         ``non_blocking`` is accepted because ``Data.to`` passes it. The copy always completes.
         """
-        with lasting():
+        with outside_inference_mode():
             graph = as_public(self._prepared.to(torch.device(device)))
         graph._learned = self._learned
         return graph
@@ -178,7 +190,7 @@ class Graph:
     @property
     def edge_weight(self) -> Tensor:
         """The weight of each column of :attr:`edge_index`."""
-        return self._prepared.every_weight().clone()
+        return self._prepared.explicit_weight().clone()
 
     @property
     def degree(self) -> Tensor:
@@ -186,7 +198,7 @@ class Graph:
         return degree(self._prepared.pairs, self.edge_weight, self.num_nodes)
 
     def incidence(self) -> Tensor:
-        """The matrix D, with ``(D @ x)[e] = w[e] * (x[i] - x[j])``, as a sparse COO tensor."""
+        """Return the sparse COO incidence matrix D, with ``(D @ x)[e] = w[e] * (x[i] - x[j])``."""
         weight = self.edge_weight
         edge = torch.arange(len(weight), device=weight.device).repeat_interleave(2)
         return torch.sparse_coo_tensor(
@@ -201,29 +213,32 @@ class Graph:
         state, prepared = dict(vars(self)), self._prepared
         del state["_prepared"]
         state.pop("_learned", None)
-        # An empty tensor names the device, so that `map_location` moves it with the weights.
+        # An empty tensor records the device, so that `map_location` moves the graph with its
+        # weights.
         place = prepared.pairs.new_empty(0)
         parts = {"pairs": prepared.edges.pairs, "num_nodes": self.num_nodes, "place": place}
-        return stamped(state | parts | {"weight": prepared.weight})
+        return with_version(state | parts | {"weight": prepared.weight})
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        state, form = opened(stored)
-        if form:
+        state, version = split_version(stored)
+        if version:
             pairs, num_nodes = state.pop("pairs"), state.pop("num_nodes")
             place, weight = state.pop("place"), state.pop("weight")
         else:
-            parts = ("_edges", "_pairs", "_weight")  # The second release has them in one tuple.
+            parts = ("_edges", "_pairs", "_weight")  # The second release stored these in one tuple.
             edges, place, weight = state.pop("_prepared", None) or map(state.pop, parts)
             pairs, num_nodes = edges.pairs, edges.num_nodes
         edges = Edges(pairs.cpu(), num_nodes)
-        vars(self).update(state, _prepared=Prepared(edges, edges.pairs, weight).to(place.device))
+        vars(self).update(
+            state, _prepared=PreparedGraph(edges, edges.pairs, weight).to(place.device)
+        )
 
     def __repr__(self) -> str:
         return f"Graph(num_nodes={self.num_nodes}, num_edges={self._prepared.pairs.size(1)})"
 
 
-def as_public(prepared: Prepared, kind: type[Graph] = Graph) -> Graph:
-    """The `Graph` of trusted parts."""
+def as_public(prepared: PreparedGraph, kind: type[Graph] = Graph) -> Graph:
+    """Wrap a `PreparedGraph` in a `Graph`, without validating it again."""
     graph = object.__new__(kind)
     graph._prepared = prepared
     return graph
@@ -236,10 +251,10 @@ def as_prepared(
     cache: SortCache | None = None,
     edge_mask: Tensor | None = None,
     check: bool = True,
-) -> Prepared:
-    """Any accepted form of a graph. Edges of weight 0 stay, and so do their gradients.
+) -> PreparedGraph:
+    """Prepare any accepted form of a graph. Edges of weight 0 are kept, with their gradients.
 
-    `edge_mask` multiplies the weights as they are listed. `check` is for their values.
+    `edge_mask` multiplies the weights in their listed order. `check` validates the weights' values.
     """
     if not isinstance(edge_index, (Tensor, Graph)) and is_pyg_data(edge_index):
         edge_index, edge_weight, num_nodes = read_pyg_data(edge_index, edge_weight, num_nodes)
@@ -248,22 +263,43 @@ def as_prepared(
         and edge_index
         and all(isinstance(g, Graph) for g in edge_index)
     ):
-        edge_index = as_public(side_by_side([as_prepared(graph) for graph in edge_index]))
+        edge_index = as_public(disjoint_union([as_prepared(graph) for graph in edge_index]))
     if not isinstance(edge_index, Graph):
-        if exporting():
+        if is_exporting():
             raise TypeError(
                 "expected a prepared Graph while a model is traced or exported, got "
                 f"{describe(edge_index)}. Build Graph(edge_index) beforehand and keep it in the "
                 "model: it becomes a constant of the result."
             )
-        if torch.compiler.is_compiling() and num_nodes is not None and is_index(edge_index):
+        if torch.compiler.is_compiling() and num_nodes is not None and is_edge_index(edge_index):
             return prepare_traced(edge_index, edge_weight, num_nodes, edge_mask)
         return prepare(edge_index, edge_weight, num_nodes, cache, edge_mask, check)
     if num_nodes is not None and num_nodes != edge_index.num_nodes:
-        raise WrongSize(
+        raise GraphSizeError(
             f"expected a graph of {num_nodes} nodes, got one of {edge_index.num_nodes}. If the "
             "last nodes have no edges, build the Graph with num_nodes=..."
         )
-    if edge_index._learned is not None and edge_weight is None and readable():
+    if edge_index._learned is not None and edge_weight is None and has_values():
         edge_index._learned.warn_if_stale()
     return edge_index._prepared.reweighted(edge_weight, edge_mask, check)
+
+
+class _LearnedWeights:
+    def __init__(self, source: Tensor, kept: Tensor | None) -> None:
+        self.trained = False
+        # A leaf tensor can be compared later. For a computed tensor, only a backward pass shows
+        # that training has moved on.
+        self.parameter = (source, source.detach().clone()) if source.is_leaf else None
+        if kept is not None and kept.requires_grad:
+            kept.register_hook(self._note)
+
+    def _note(self, gradient: Tensor) -> None:
+        self.trained = True
+
+    def warn_if_stale(self) -> None:
+        if self.trained and not (self.parameter and torch.equal(*self.parameter)):
+            warn(
+                "this Graph keeps the weights that it was built with, and training has moved on "
+                "since. Pass them beside it in each call, as in layer(x, graph, weight), in the "
+                "order of graph.edge_index."
+            )

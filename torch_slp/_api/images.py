@@ -1,83 +1,92 @@
-"""The weights of `Graph.from_image`: they fall with the contrast that is left after denoising."""
+"""The edge weights of `Graph.from_image`, which fall with the contrast that remains after
+denoising.
+"""
 
 import numpy as np
 import torch
 
-from .._graph import builders
-from .._graph.preparing import prepare
-from .._graph.trusted import Prepared
-from .._inputs.arguments import Array, as_numpy, describe, first, non_negative
+from .._graph.grids import grid_edges, grid_weights
+from .._graph.preparing import PreparedGraph, prepare
+from .._inputs.arguments import Array, as_numpy, describe, first_true, non_negative
 from .._problem.problem import Problem
 from .._runtime.messages import warn
-from .._solver.minimise import minimise
-from .._solver.options import Options
-from .._solver.tuning.noise import MEDIAN_DIFFERENCE
+from .._solver.dispatch import minimise
+from .._solver.loop import Options
+from .._solver.noise import nodes_on, robust_deviation
 
-_DENOISING = 2.0  # `lam`, in standard deviations of the noise
-_BORDER = 1 / 6  # of the noise: a difference that is left after denoising, and quarters the weight
-_CLEAN = 0.01  # In an image without noise, that share of the usual step stands for it.
-_REACH = 3  # pixels
-_LONE = 0.02  # Noise leaves more lone pixels than this for each step.
-_FLOOR, _FLOOR_OF_CONTRAST = 1e-9, 1e-5  # No pixel is cut off altogether.
+_DENOISING_LAM = 2.0  # This is `lam`, in standard deviations of the noise.
+# A difference of this many standard deviations of the noise, after denoising, quarters the weight.
+_BORDER_CONTRAST = 1 / 6
+# In an image without noise, this fraction of the median step replaces the standard deviation.
+_CLEAN_NOISE_FRACTION = 0.01
+_NEIGHBOURHOOD_RADIUS = 3  # in pixels
+# A noisy image has at least this many isolated values for each nonzero step.
+_MIN_ISOLATED_FRACTION = 0.02
+_FLOOR, _FLOOR_OF_CONTRAST = 1e-9, 1e-5  # These minimum weights keep every pixel connected.
 
 
 def image_graph(
     image: Array, channel_axis: int | None, contrast: float | None, spacing: Array
-) -> Prepared:
+) -> PreparedGraph:
     pixels = _channels_last(_with_nan(image), channel_axis, may_be_colours=spacing is None)
     shape, values = pixels.shape[:-1], pixels.reshape(-1, pixels.shape[-1])
     if contrast is not None and non_negative(contrast, "contrast") == 0:
         raise ValueError("expected contrast > 0, got 0")
-    grid = sized = prepare(builders.grid(shape), num_nodes=len(values))
+    grid = sized = prepare(grid_edges(shape), num_nodes=len(values))
     if spacing is not None:
-        by_size = builders.grid_weights(shape, as_numpy(spacing, "spacing"))
+        by_size = grid_weights(shape, as_numpy(spacing, "spacing"))
         sized = grid.with_weight(torch.from_numpy(by_size))
-    (i, j), blank = grid.pairs.numpy(), np.isnan(values).any(axis=1)
-    if blank.all():
+    (i, j), missing = grid.pairs.numpy(), np.isnan(values).any(axis=1)
+    if missing.all():
         raise ValueError("expected an image with at least one pixel of data, got only NaN")
-    unit = np.ptp(values[~blank], axis=0).max()
+    unit = np.ptp(values[~missing], axis=0).max()
     if not len(i) or unit == 0:
         return sized
-    values = (values - values[~blank].min(axis=0)) / unit
-    values[blank] = np.nan
+    values = (values - values[~missing].min(axis=0)) / unit
+    values[missing] = np.nan
     values, noise = _denoised(grid, values)
-    scale = _BORDER * noise if contrast is None else contrast / unit
+    scale = _BORDER_CONTRAST * noise if contrast is None else contrast / unit
     with np.errstate(over="ignore"):
         squares = np.square((values[i] - values[j]) / scale).mean(axis=1)
-        squares[blank[i] != blank[j]] = np.inf
+        squares[missing[i] != missing[j]] = np.inf
         if contrast is None:
             weight = (1 + squares) ** -2 + _FLOOR
         else:
             weight = np.exp(-squares) + _FLOOR_OF_CONTRAST
-    return grid.with_weight(torch.from_numpy(weight.astype(np.float32)) * sized.every_weight())
+    return grid.with_weight(torch.from_numpy(weight.astype(np.float32)) * sized.explicit_weight())
 
 
-def _denoised(grid: Prepared, values: np.ndarray) -> tuple[np.ndarray, float]:
-    """The values, with 0 for NaN, and their noise. Flat parts, such as padding, have no say."""
+def _denoised(grid: PreparedGraph, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the denoised values, with 0 for NaN, and the noise. Flat regions are not measured."""
     ends = grid.pairs.numpy()
     steps = abs(values[ends[0]] - values[ends[1]])
-    blank, values = np.isnan(values[:, 0]), np.nan_to_num(values)
-    moving = steps[steps > 0]
-    if not len(moving):
+    missing, values = np.isnan(values[:, 0]), np.nan_to_num(values)
+    nonzero_steps = steps[steps > 0]
+    if not len(nonzero_steps):
         return values, 1.0
-    noise = float(np.median(moving)) / MEDIAN_DIFFERENCE
-    agrees = np.bincount(ends[:, (steps == 0).all(axis=1)].ravel(), minlength=len(values)) > 0
-    if np.count_nonzero(~agrees & ~blank) < _LONE * np.count_nonzero((steps > 0).any(axis=1)):
-        return values, _CLEAN * noise
-    noise *= np.sqrt(_share_of_steps(ends, steps, len(values)))
-    if blank.any():
-        grid = grid.with_weight(torch.from_numpy(1.0 * ~blank[ends].any(axis=0))).without_zeros()
-    # Huge steps add to the objective, and must not loosen the tolerance on the rest.
-    tol = max(1e-3 * np.minimum(moving, 10 * noise).sum() / moving.sum(), 1e-9)
-    problem = Problem(grid, np.ascontiguousarray(values), lam=_DENOISING * noise)
+    noise = float(robust_deviation(nonzero_steps))
+    agrees = nodes_on(ends, (steps == 0).all(axis=1), len(values))
+    if np.count_nonzero(~agrees & ~missing) < _MIN_ISOLATED_FRACTION * np.count_nonzero(
+        (steps > 0).any(axis=1)
+    ):
+        return values, _CLEAN_NOISE_FRACTION * noise
+    noise *= np.sqrt(_fraction_of_steps(ends, steps, len(values)))
+    if missing.any():
+        grid = grid.with_weight(torch.from_numpy(1.0 * ~missing[ends].any(axis=0))).without_zeros()
+    # Very large steps inflate the objective, and must not loosen the tolerance on the others.
+    tol = max(1e-3 * np.minimum(nonzero_steps, 10 * noise).sum() / nonzero_steps.sum(), 1e-9)
+    problem = Problem(grid, np.ascontiguousarray(values), lam=_DENOISING_LAM * noise)
     return np.ascontiguousarray(minimise(problem, Options(tol=tol)).x), noise
 
 
-def _share_of_steps(ends: np.ndarray, steps: np.ndarray, size: int) -> float:
-    """Of the edges near a step, those that are one. In sparse counts, ties belong to the noise."""
+def _fraction_of_steps(ends: np.ndarray, steps: np.ndarray, size: int) -> float:
+    """Return the fraction of nonzero steps near any step.
+
+    In sparse counts, ties are part of the noise.
+    """
     near = (steps > 0).any(axis=1)
-    for _ in range(0 if near.all() else _REACH):
-        near = (np.bincount(ends[:, near].ravel(), minlength=size) > 0)[ends].any(axis=0)
+    for _ in range(0 if near.all() else _NEIGHBOURHOOD_RADIUS):
+        near = nodes_on(ends, near, size)[ends].any(axis=0)
     return np.count_nonzero(steps > 0) / np.count_nonzero(steps[near] >= 0)
 
 
@@ -92,7 +101,9 @@ def _channels_last(image: np.ndarray, channel_axis: int | None, may_be_colours: 
         raise ValueError(f"expected an image with at least one pixel, got {describe(image)}")
     bad = np.isinf(image)
     if bad.any():
-        raise ValueError(f"expected a finite image, got {image[first(bad)]} at {list(first(bad))}")
+        raise ValueError(
+            f"expected a finite image, got {image[first_true(bad)]} at {list(first_true(bad))}"
+        )
     if channel_axis is None:
         if (
             may_be_colours

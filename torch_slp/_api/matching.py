@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._graph.foreign import is_networkx, node_order
-from .._graph.inputs import WrongSize, least_size
-from .._graph.strides import joins_near_pixels
+from .._graph.edge_list import GraphSizeError, is_networkx, min_num_nodes, node_order
+from .._graph.grids import joins_near_pixels
 from .._inputs.arguments import Array, as_numpy
 from .._inputs.labels import Labels, read_labels
 from .._inputs.missing import as_values, in_order_of, read_entries
@@ -25,7 +24,10 @@ def read_on_graph(
     node_weight: Array,
     numbers: bool = False,
 ) -> tuple[Labels, Graph]:
-    """With `numbers`, integers are values and not classes."""
+    """Read the labels and the graph together.
+
+    With `numbers`, integers are values and not classes.
+    """
     arrays = {"y": y, "mask": mask, "node_weight": node_weight}
     if is_networkx(edge_index) and edge_weight is None and _has_keys(y):
         arrays = {name: _by_name(node_order(edge_index), v, name) for name, v in arrays.items()}
@@ -56,17 +58,17 @@ def read_on_graph(
 
 
 def _node_shape(shape: tuple[int, ...], edge_index: Any) -> tuple[int, ...]:
-    """The leading axes of `y` that run over the nodes."""
+    """Return the leading axes of `y` that index the nodes."""
     if len(shape) > 1:
-        least = least_size(edge_index)
-        for image in (shape, shape[:-1]) if least > shape[0] or len(shape) > 2 else ():
-            if math.prod(image) == least:
+        smallest = min_num_nodes(edge_index)
+        for image in (shape, shape[:-1]) if smallest > shape[0] or len(shape) > 2 else ():
+            if math.prod(image) == smallest:
                 return image
     return shape[:1]
 
 
-def image_as_rows(x: Tensor, edge_index: Any, error: WrongSize) -> tuple[Tensor, int]:
-    """A signal that did not fit its graph as [N, C], if it is an image, and the image's axes."""
+def image_as_rows(x: Tensor, edge_index: Any, error: GraphSizeError) -> tuple[Tensor, int]:
+    """Reshape an image that did not fit its graph to [N, C]. Also return its number of axes."""
     shape = _node_shape((1, *x.shape), edge_index)[1:]
     if shape:
         graph = as_prepared(edge_index, num_nodes=math.prod(shape))
@@ -83,7 +85,7 @@ def _has_keys(values: Any) -> bool:
 
 
 def _by_name(nodes: list[Any], values: Any, name: str) -> Any:
-    """Beside a NetworkX graph, the keys of a dict and the index of pandas name its nodes."""
+    """Order a dict or a pandas object by the nodes of a NetworkX graph, which its keys name."""
     if not _has_keys(values):
         return values
     if isinstance(values, Mapping):
@@ -99,7 +101,7 @@ def _by_name(nodes: list[Any], values: Any, name: str) -> Any:
     assert rows is not None
     if name != "y":
         return values.reindex(nodes, fill_value=False if name == "mask" else 0).to_numpy()
-    # Integers would turn into floats, and so classes into a signal, where nodes are missing.
+    # Missing nodes would turn integers into floats, and so classes into a signal.
     complete = None not in rows or values.ndim > 1 or values.dtype.kind not in "biu"
     return (values if complete else values.astype(object)).reindex(nodes).reset_index(drop=True)
 

@@ -7,16 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._graph.connected import segments
+from .._graph.components import segments
 from .._inputs.arguments import as_numpy
-from .._runtime.stored import Record, public
-from .graph import Graph, as_prepared
+from .._inputs.labels import Labels
+from .._problem.problem import Answer, Problem
+from .._runtime.devices import has_float64
+from .._runtime.serialization import StoredResult, public
+from .graph import Graph, as_prepared, as_public
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution(Record):
-    """A point, and the proof of how close to optimal it is.
+class Solution(StoredResult):
+    """The fitted signal, with a certificate of how close to optimal it is.
 
     The true optimum lies between :attr:`lower_bound` and :attr:`objective`, however early the
     solve stopped. Arrays are tensors, also where the input was NumPy.
@@ -27,13 +30,13 @@ class Solution(Record):
         dual: The dual point behind :attr:`lower_bound`, a row for each of ``graph.edge_index``.
         graph: The prepared graph, which later calls can reuse.
         objective: The value of the problem at :attr:`x`.
-        lower_bound: A value that no feasible signal can undercut.
+        lower_bound: A proven lower bound on the optimal objective.
         gap: ``(objective - lower_bound) / objective``, and 0 where both are 0.
         num_iters: The number of iterations.
         converged: Whether ``gap <= tol``, and the same holds for each independent column of a
             signal.
         reachable: For each node, whether it has a path to an observed node (in every column).
-        lam: The strength of the smoothing that was used.
+        lam: The regularisation strength that was used.
         class_names: If ``y`` held text or categories, the name of each number in :attr:`labels`.
     """
 
@@ -50,7 +53,7 @@ class Solution(Record):
     lam: float = 0.0
     class_names: np.ndarray | None = None
     _omega: np.ndarray | None  # the primal weights, for warm starts
-    _given: np.ndarray  # which nodes were observed, for pictures
+    _given: np.ndarray  # which nodes were observed, for plots
     _history: list[tuple[int, float, float]]  # iteration, objective and bound at each check
 
     @cached_property
@@ -75,3 +78,50 @@ class Solution(Record):
             f"Solution({status} after {self.num_iters} iterations, objective={self.objective:.7g}, "
             f"lower_bound={self.lower_bound:.7g}, gap={self.gap:.2g}, x={list(self.x.shape)})"
         )
+
+
+def build_solution(
+    answer: Answer, problem: Problem, labels: Labels, device: torch.device
+) -> Solution:
+    """Convert the solver's answer to tensors in the shape of `y`, on `device`."""
+
+    def by_node(values: np.ndarray) -> Tensor:
+        shape = (*labels.shape, *values.shape[1:])
+        return torch.from_numpy(np.ascontiguousarray(values).reshape(shape))
+
+    def moved(values: Tensor) -> Tensor:
+        # The certificate holds for these exact numbers, which a device without float64 would round.
+        if device.type == "cpu" or (values.dtype == torch.float64 and not has_float64(device)):
+            return values
+        return values.to(device)
+
+    columns = 0 if labels.flat and problem.classes is None else slice(None)
+    predicted, last = _predicted_labels(answer, problem, labels), answer.history[-1]
+    x, observed = by_node(answer.x[:, columns]), labels.observed
+    return Solution(
+        x=moved(x.to(problem.half) if problem.half else x),
+        labels=None if predicted is None else moved(by_node(predicted)),
+        dual=moved(torch.from_numpy(np.ascontiguousarray(answer.dual[:, columns]))),
+        graph=as_public(problem.comm.in_global_numbers(problem.graph)),
+        objective=last.objective,
+        lower_bound=last.lower_bound,
+        gap=answer.gap,
+        num_iters=answer.num_iters,
+        converged=answer.converged,
+        reachable=moved(by_node(answer.reachable)),
+        lam=problem.lam,
+        class_names=labels.names,
+        _omega=answer.primal_weights,
+        _given=np.asarray(observed[:, 0] if observed.shape[1] == 1 else observed.any(axis=1)),
+        _history=[(c.iteration, c.objective, c.lower_bound) for c in answer.history],
+    )
+
+
+def _predicted_labels(answer: Answer, problem: Problem, labels: Labels) -> np.ndarray | None:
+    x = answer.x
+    if problem.classes is not None:
+        best = x[:, 1] > x[:, 0] if len(problem.classes) == 2 else x.argmax(axis=1)
+        return np.where(answer.reachable, problem.classes.take(best), -1)
+    if labels.kind == "flags":
+        return np.where(answer.unreachable, -1, x > 0.5)
+    return None

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._graph.inputs import WrongSize
+from .._graph.edge_list import GraphSizeError
 from .._inputs.arguments import Array, as_signal, one_of, working_dtype
 from .._problem.penalties import PENALTIES
 from .graph import as_prepared
@@ -35,9 +35,9 @@ def total_variation(
     signal = signal.unsqueeze(-1) if signal.dim() == 1 else signal
     try:
         graph = as_prepared(edge_index, edge_weight, signal.size(-2)).to(signal.device)
-    except WrongSize as error:
+    except GraphSizeError as error:
         rows, _ = image_as_rows(signal, edge_index, error)
         return total_variation(rows, edge_index, edge_weight, penalty=penalty)
-    lesser, greater = graph.pairs.long()
-    difference = signal.index_select(-2, lesser) - signal.index_select(-2, greater)
-    return (value(difference).sum(-1) * graph.every_weight().to(signal.dtype)).sum(-1)
+    lower_end, upper_end = graph.pairs.long()
+    difference = signal.index_select(-2, lower_end) - signal.index_select(-2, upper_end)
+    return (value(difference).sum(-1) * graph.explicit_weight().to(signal.dtype)).sum(-1)

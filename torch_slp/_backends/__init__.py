@@ -1,1 +1,1 @@
-"""The paper's primal-dual iteration: in torch, fused on the CPU, and in Triton."""
+"""The primal-dual iteration on three backends: torch, fused CPU kernels, and Triton."""

@@ -1,4 +1,4 @@
-"""Which backend serves a call."""
+"""Choosing the backend for a call."""
 
 import functools
 import importlib.util
@@ -16,33 +16,33 @@ BACKENDS = ("auto", "torch", "fused", "triton")
 _failed: set[torch.device] = set()
 
 
-def obstacle_to(backend: str, device: torch.device) -> str:
-    """What keeps the kernels of "fused" or "triton" from running, if anything does."""
+def why_unavailable(backend: str, device: torch.device) -> str:
+    """Say why the backend "fused" or "triton" cannot run, or return an empty string."""
     if backend == "fused":
         return (
             f"tensors on {device}" if device.type != "cpu" else "" if JIT else "NUMBA_DISABLE_JIT=1"
         )
-    if device.type != "cuda" and (device.type != "cpu" or not _interprets()):
+    if device.type != "cuda" and (device.type != "cpu" or not _triton_interprets()):
         return f"tensors on {device}"
     return "" if _has_triton() else "a torch without Triton"
 
 
 def check_backend(backend: str, device: torch.device) -> bool:
-    """Whether `backend`, which must be able to run, means the compiled kernels of the CPU."""
+    """Raise if `backend` cannot run on `device`, and return whether it means the fused kernels."""
     if one_of(backend, "backend", BACKENDS) in ("fused", "triton"):
-        refuse(backend, obstacle_to(backend, device))
-    return backend in ("auto", "fused") and not obstacle_to("fused", device)
+        refuse(backend, why_unavailable(backend, device))
+    return backend in ("auto", "fused") and not why_unavailable("fused", device)
 
 
-def refuse(backend: str, obstacle: str) -> None:
-    if obstacle:
-        raise ValueError(f'backend="{backend}" cannot serve {obstacle}; use backend="auto"')
+def refuse(backend: str, unsupported: str) -> None:
+    if unsupported:
+        raise ValueError(f'backend="{backend}" cannot serve {unsupported}; use backend="auto"')
 
 
 def resolve(
     backend: str, device: torch.device, dtype: torch.dtype, channels: int, penalty: str
 ) -> str:
-    """The backend that "auto" stands for, or else `backend`."""
+    """Replace "auto" by the backend to use."""
     if check_backend(backend, device):
         return "fused"
     if backend != "auto":
@@ -54,7 +54,7 @@ def resolve(
     )
 
 
-def _interprets() -> bool:
+def _triton_interprets() -> bool:
     return os.environ.get("TRITON_INTERPRET") == "1"
 
 
@@ -64,12 +64,13 @@ def _has_triton() -> bool:
 
 
 def triton_works(device: torch.device, dtype: torch.dtype, channels: int, penalty: str) -> bool:
-    """Try the variant of the kernels that a call would use. After one failure, none is used."""
+    """Test the kernel variant that a call would use. One failure disables Triton on the device."""
     if device not in _failed:
         try:
-            from .trial import compare_with_torch
+            from .gpu.self_test import compare_with_torch
 
-            # Another thread has none of the caller's modes, hooks, autocast or fake tensors.
+            # A separate thread is free of the caller's dispatch modes, hooks, autocast and fake
+            # tensors.
             example = tile_for(channels, penalty).example
             pool().submit(compare_with_torch, device, dtype, example, penalty).result()
         except Exception as error:

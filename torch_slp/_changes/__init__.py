@@ -1,1 +1,1 @@
-"""Change points of a series. `selection.py` says how the parts fit together."""
+"""Change-point detection. `selection.py` explains how the parts fit together."""

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._runtime.stored import Record, public
+from .._runtime.serialization import StoredResult, public
 
 _MOST_ROWS = 30
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ChangePoints(Record):
+class ChangePoints(StoredResult):
     """The result of :func:`~torch_slp.change_points`. It prints as a table.
 
     Attributes:
@@ -34,11 +34,11 @@ class ChangePoints(Record):
     before: Tensor
     after: Tensor
     description: str
-    _y: np.ndarray  # these two for pictures
+    _y: np.ndarray  # `_y` and `_time` are for plots.
     _time: np.ndarray
 
     def _table(self, times: Sequence[str] | None = None, first_row: int = 0) -> str:
-        """The changes as text, with `times` in the place of their own if they are given."""
+        """Format the changes as a table. `times`, if given, replaces the result's own times."""
         if not len(self.indices):
             return self.description
         rows = [("row" if first_row else "position", "time", "before", "after")]
@@ -67,7 +67,7 @@ def _as_text(times: Any) -> list[str]:
 
 
 def _levels(before: Tensor, after: Tensor) -> tuple[str, str]:
-    """With as many digits as it takes to tell them apart."""
+    """Format two levels with as many digits as it takes to tell them apart."""
     for digits in range(4, 17):
         first, second = (
             ", ".join(f"{v:.{digits}g}" for v in side.reshape(-1).tolist())

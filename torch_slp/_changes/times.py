@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._inputs.arguments import as_numpy, describe, first
+from .._inputs.arguments import as_numpy, describe, first_true
 
 
 class Times(NamedTuple):
-    labels: Any  # what the user calls each point: an array, or an index of pandas
-    values: np.ndarray  # numbers or datetime64, to sort and to draw by
+    labels: Any  # the user's label of each point, as an array or a pandas index
+    values: np.ndarray  # numbers or datetime64, for sorting and plotting
 
 
 def read_times(y: Any, time: Any, size: int) -> Times:
@@ -20,7 +20,7 @@ def read_times(y: Any, time: Any, size: int) -> Times:
         if not hasattr(y, "iloc"):
             return Times(np.arange(size), np.arange(size))
         values = _as_array(y.index)
-        # Numbers that neither rise nor fall are names, as after sorting a frame by another column.
+        # Unordered numbers are identifiers, as in a frame that was sorted by another column.
         ordered = y.index.is_monotonic_increasing or y.index.is_monotonic_decreasing
         if values.dtype.kind not in "Mm" and not (values.dtype.kind in "iuf" and ordered):
             return Times(y.index, np.arange(size))
@@ -42,7 +42,7 @@ def read_times(y: Any, time: Any, size: int) -> Times:
     bad = np.isnat(values) if values.dtype.kind in "Mm" else ~np.isfinite(values)
     if bad.any():
         raise ValueError(
-            f"expected a time for each point, got {values[bad][0]} at position {first(bad)[0]}"
+            f"expected a time for each point, got {values[bad][0]} at position {first_true(bad)[0]}"
         )
     return Times(labels, values)
 
@@ -52,7 +52,7 @@ def _as_array(time: Any) -> np.ndarray:
         return as_numpy(time, "time")
     if hasattr(time, "iloc") and time.ndim == 1:
         time = sys.modules["pandas"].Index(time)
-    if hasattr(time, "to_timestamp"):  # periods
+    if hasattr(time, "to_timestamp"):  # pandas periods
         time = time.to_timestamp()
     if getattr(time, "tz", None) is not None:
         time = time.tz_convert(None)
@@ -69,6 +69,6 @@ def _in_utc(moment: Any) -> Any:
 
 
 def elapsed(values: np.ndarray) -> np.ndarray:
-    """The time since the first, in float64, of which the mean step is about 1."""
+    """Return the time since the first point in float64, scaled to a mean step of about 1."""
     since = (values - values.min()).astype(np.float64)
     return since / (since.max() / max(len(since) - 1, 1) or 1.0)

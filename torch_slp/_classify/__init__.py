@@ -1,4 +1,4 @@
-"""Accurate classes from few labels. `classify.py` says how the parts fit together."""
+"""Semi-supervised node classification. `classify.py` explains how the parts fit together."""
 
 from .._old_names import old_attributes
 

@@ -1,45 +1,78 @@
-"""`classify`: spread the labels, move the borders onto cheap cuts, and keep the best result.
+"""`classify`, its result, and its description and warnings.
 
-Held-out labels say how far to spread (`diffusion`, `held_out`), the share of cut edges how
-strongly to smooth (`rounds`), and the quality of the cut whether an exact solution of unlimited
-range does better (`cuts`). docs/classify.md says how the constants were chosen.
+`poisson_learning` diffuses the labels, with its range chosen by cross-validation. `mbo` moves the
+class borders onto cheap cuts. `selection` compares that result with those of `thin_cuts` by their
+conductance. docs/classify.md says how the constants were chosen.
 """
 
 import re
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._api.graph import as_prepared
+from .._api.diagnostics import describe_collapse, warn_unreachable
+from .._api.graph import Graph, as_prepared
 from .._api.matching import read_on_graph
-from .._api.posing import device_of, pose
-from .._api.reports import collapse, warn_unreachable
+from .._api.solve import build_problem, device_of
 from .._backends.choice import check_backend
 from .._inputs.arguments import Array, as_numpy, non_negative, one_of
 from .._inputs.labels import as_classes, present_classes
 from .._inputs.missing import in_order_of
-from .._problem.peers import Peers
+from .._problem.communicator import Communicator
 from .._problem.penalties import PENALTIES
 from .._runtime.memory import require_memory
-from .._runtime.messages import Advice, Argument, Part, warn
-from .._runtime.progress import progress_bar
-from .cuts import THIN, Cut, harmonic, least_cut
-from .diffusion import LEAST_HELD_OUT, RANGES, as_evidence, diffuse
-from .held_out import TRUST, doubt, weigh_ranges
-from .renumbering import renumbered
-from .result import Classification
-from .rounds import fits, move_borders
-from .setting import Setting, normalised
+from .._runtime.messages import Advice, Argument, Part, progress_bar, warn
+from .._runtime.serialization import StoredResult, public
+from .labelled_graph import LabelledGraph, renumbered
+from .poisson_learning import RANGES, Validation
+from .selection import Selection, Source, select
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Classification(StoredResult):
+    """The result of :func:`~torch_slp.classify`.
+
+    Attributes:
+        labels: The class of each node: the given one where there is one, and −1 where unreachable.
+        scores: A column for each of :attr:`classes`. Rows sum to 1, but are no calibrated
+            probabilities.
+        classes: The distinct labels, sorted.
+        reachable: For each node, whether it has a path to a labelled node.
+        graph: The prepared graph, which later calls can reuse.
+        description: What was chosen for this graph and these labels, in words. The wording may
+            change.
+        class_names: If ``y`` held text or categories, the name of each number in :attr:`labels`.
+    """
+
+    labels: Tensor
+    scores: Tensor
+    classes: Tensor
+    reachable: Tensor
+    graph: Graph
+    description: str = ""
+    class_names: np.ndarray | None = None
+    _given: np.ndarray  # which nodes were labelled, for plots
+
+    def __repr__(self) -> str:
+        return (
+            f"Classification({self.labels.numel()} nodes, {len(self.classes)} classes, "
+            f"{int(self._given.sum())} given, {int((~self.reachable).sum())} unreachable)"
+        )
+
 
 _BYTES_PER_SCORE = 90
 _UNLABELLED = r"0|unknown|unlabell?ed|unassigned|none|n/?a|\?"
-_CROWDED = 3  # With no more nodes for each label, the labels cannot be drowned out.
 
 
 class AllLabelled(UserWarning):
-    """Which is in order for an estimator, as that goes on to predict new rows."""
+    """Every node has a label.
+
+    An estimator ignores this warning, as it goes on to predict new rows.
+    """
 
 
 def classify(
@@ -66,7 +99,7 @@ def classify(
         edge_index: The graph, in any form that :class:`Graph` takes.
         edge_weight: Its weights.
         mask: The labelled nodes, as booleans or indices. ``y`` is ignored elsewhere.
-        proportions: The share of each class, among the reachable nodes: in sorted order, or as a
+        proportions: The proportion of each class among the reachable nodes: sorted, or as a
             dict or a pandas Series by class. Counts will do. By default they follow from the graph.
         lam: The strength of the TV step, relative to each node's degree. 0 leaves it out. By
             default it is chosen, and the exact TV optimum may take the step's place.
@@ -81,7 +114,7 @@ def classify(
 
     Warns:
         UserWarning: If nodes have no path to a label, if nearly all get one class against the
-            labels, or if the graph predicts held-out labels no better than the commonest class.
+            labels, or if the graph predicts held-out labels no better than the most common class.
     """
     labels, graph = read_on_graph(y, edge_index, edge_weight, mask, node_weight)
     labels = as_classes(labels)
@@ -92,7 +125,7 @@ def classify(
     penalty, classes = one_of(penalty, "penalty", PENALTIES), present_classes(labels)
     if not len(classes):
         raise ValueError("expected at least one labelled node, got none")
-    shares = read_proportions(
+    fractions = read_proportions(
         proportions, classes if labels.names is None else labels.names[classes]
     )
     require_memory(
@@ -100,26 +133,36 @@ def classify(
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
-    problem, place = renumbered(pose(labels, prepared, torch.device("cpu"), Peers())[0])
-    setting = Setting(problem, backend, device)
+    problem, position = renumbered(
+        build_problem(labels, prepared, torch.device("cpu"), Communicator())
+    )
+    labelled = LabelledGraph(problem, backend, device)
     with progress_bar(progress, total=4) as show:
-        scores, description, enclosed = _choose(setting, lam, penalty, shares, show)
-    scores = scores[place]
-    reachable = setting.reachable[place]
-    given = setting.given[place]
+        selection = select(labelled, lam, penalty, fractions, show)
+    description = _describe(
+        selection, labelled.dense, penalty, has_proportions=fractions is not None
+    )
+    _warn_if_uninformative(selection)
+    scores = selection.best.scores[position]
+    reachable = labelled.reachable[position]
+    given = labelled.given[position]
     scores[~reachable] = 1 / len(classes)
     predicted = np.where(reachable, classes[scores.argmax(axis=1)], -1)
 
     if len(classes) > 1 and given.all() and prepared.edges.count:
         _warn_all_labelled(classes if labels.names is None else labels.names[classes])
     warn_unreachable(int(np.count_nonzero(~reachable)))
-    words = collapse(classes, predicted[given], predicted[reachable & ~given], Peers())
-    if words and shares is None and not enclosed:
+    collapse = describe_collapse(
+        classes, predicted[given], predicted[reachable & ~given], Communicator()
+    )
+    if collapse and fractions is None and not selection.is_clear_cut:
         remedies: list[list[Part]] = [
             ["check that the edges join like nodes"],
             ["pass ", Argument("proportions", "...")],
         ]
-        warn(Advice(f"{words}, far more than its share of the labels", remedies=remedies))
+        warn(
+            Advice(f"{collapse}, far more than its proportion among the labels", remedies=remedies)
+        )
     arrays = {"labels": predicted, "scores": scores, "reachable": reachable}
     arrays = {name: a.reshape(*labels.shape, *a.shape[1:]) for name, a in arrays.items()}
     arrays["classes"] = classes
@@ -127,6 +170,55 @@ def classify(
     return Classification(
         **tensors, graph=graph, description=description, class_names=labels.names, _given=given
     )
+
+
+def _describe(selection: Selection, dense: bool, penalty: str, has_proportions: bool) -> str:
+    """Write the sentence that reports what was selected."""
+    best, validation = selection.best, selection.validation
+    if best.source is Source.ONLY_POSSIBLE:
+        return "the only possible classes"
+    if best.source is Source.EXACT_CUT:
+        text = "the exact TV optimum"
+        if best.num_completed:
+            text += f", completed on the {best.num_completed:,} nodes that it gives no class"
+    else:
+        text = "the harmonic function"
+        if best.source is Source.DIFFUSION and validation is not None:
+            text = _describe_diffusion(validation, dense)
+            text += ", and the harmonic function beyond it" if selection.beyond_diffusion else ""
+        text += (
+            f", then {penalty} smoothing with lam={best.lam:.2g}"
+            if best.lam
+            else ", with no smoothing"
+        )
+        text += ", to the given proportions" if has_proportions else ""
+    if best.source is not Source.DIFFUSION and best.cut and selection.diffusion_cut:
+        text += f", as it cuts {best.cut.conductance:.2g} of a class's edges"
+        text += f" and diffusion {selection.diffusion_cut.conductance:.2g}"
+    return text
+
+
+def _describe_diffusion(validation: Validation, dense: bool) -> str:
+    if not validation.num_held_out:
+        return f"diffusion over a {'short' if dense else 'long'} range"
+    pairs = zip(RANGES, validation.range_weights, strict=True)
+    mix = ", ".join(f"{name} {weight:.1f}" for name, weight in pairs)
+    return (
+        f"diffusion with its ranges weighed by {validation.num_held_out:,} held-out labels ({mix})"
+    )
+
+
+def _warn_if_uninformative(selection: Selection) -> None:
+    validation = selection.validation
+    if selection.best.source is not Source.DIFFUSION or selection.is_clear_cut:
+        return
+    if validation is not None and validation.is_uninformative:
+        warn(
+            f"the graph says little about the classes: {validation.accuracy:.0%} of the held-out "
+            "labels were predicted correctly, and the most frequent class has "
+            f"{validation.majority_accuracy:.0%}. Propagation needs edges that mostly join nodes "
+            "of one class."
+        )
 
 
 def _warn_all_labelled(classes: np.ndarray) -> None:
@@ -140,82 +232,6 @@ def _warn_all_labelled(classes: np.ndarray) -> None:
     warn(AllLabelled(f"every node has a label, so nothing is unlabelled or changes. {advice}."))
 
 
-def _choose(
-    setting: Setting,
-    lam: float | None,
-    penalty: str,
-    shares: np.ndarray | None,
-    show: Callable[[int, str], None],
-) -> tuple[np.ndarray, str, bool]:
-    """The scores, the words for them, and whether thin cuts enclose their classes."""
-    if setting.num_classes == 1 or (setting.given == setting.reachable).all():
-        return normalised(setting.allowed.astype(np.float32)), "the only possible classes", True
-
-    def refined(logits: np.ndarray, source: str) -> tuple[np.ndarray, str, Cut]:
-        scores, used = move_borders(setting, logits, lam, penalty, shares)
-        show(1, "smoothing")
-        step = f"then {penalty} smoothing with lam={used:.2g}" if used else "with no smoothing"
-        sizes = "" if shares is None else ", to the given proportions"
-        return scores, f"{source}, {step}{sizes}", Cut(setting, scores)
-
-    if len(setting.nodes) < LEAST_HELD_OUT and setting.reachable.sum() <= _CROWDED * len(
-        setting.nodes
-    ):
-        lam = lam or 0.0
-        return *refined(_logits(harmonic(setting)), "the harmonic function")[:2], False
-    logits, source, cold, doubts = _spread(setting)
-    show(1, "diffusion")
-    smooth = harmonic(setting) if cold.any() else None
-    if smooth is not None:
-        logits[cold] = _logits(smooth)[cold]
-        source += ", and the harmonic function beyond it"
-    scores, words, cut = refined(logits, source)
-    first = cut
-    if cut.conductance and (cut.conductance < THIN or cut.drowned or cold.any()):
-        smooth = harmonic(setting) if smooth is None else smooth
-        other = refined(_logits(smooth), "the harmonic function")
-        if other[2].beats(cut, first):
-            scores, words, cut = other
-        if lam is None and penalty == "l1" and not np.ptp(setting.strength):
-            exact, name = least_cut(setting, scores)
-            if (rival := Cut(setting, exact)).beats(cut, first) and fits(setting, exact, shares):
-                scores = exact
-                words = name
-                cut = rival
-            show(1, "exact cut")
-    if cut is not first:
-        words += f", as it cuts {cut.conductance:.2g} of a class's edges"
-        words += f" and diffusion {first.conductance:.2g}"
-    elif doubts and cut.conductance >= THIN:
-        warn(
-            f"the graph says little about the classes: {doubts}. Propagation needs edges that "
-            "mostly join nodes of one class."
-        )
-    return scores, words, cut.conductance < THIN
-
-
-def _spread(setting: Setting) -> tuple[np.ndarray, str, np.ndarray, str | None]:
-    """The logits of diffusion, the words for it, the nodes beyond it, and any doubt."""
-    diffusion, prior = diffuse(setting), np.log(setting.counts, dtype=np.float32)
-    weights = weigh_ranges(diffusion, prior, setting.dense)
-    logits = np.tile(prior, (setting.size, 1))
-    for weight, evidence in zip(weights.tolist(), diffusion.evidence, strict=True):
-        logits += max(weight, 1e-3) * evidence
-    words = f"diffusion over a {'short' if setting.dense else 'long'} range"
-    if len(diffusion.truth):
-        mix = ", ".join(
-            f"{name} {weight:.1f}" for name, weight in zip(RANGES, weights, strict=True)
-        )
-        words = (
-            f"diffusion with its ranges weighed by {len(diffusion.truth):,} held-out labels ({mix})"
-        )
-    return logits, words, diffusion.cold, doubt(diffusion, weights, prior)
-
-
-def _logits(scores: np.ndarray) -> np.ndarray:
-    return TRUST * as_evidence(scores + 1e-30)[0]
-
-
 def read_proportions(proportions: Array, classes: np.ndarray) -> np.ndarray | None:
     if proportions is None:
         return None
@@ -225,9 +241,10 @@ def read_proportions(proportions: Array, classes: np.ndarray) -> np.ndarray | No
             lacking = classes.tolist()[by_key.index(None)]
             raise ValueError(f"expected proportions of every class, got none for {lacking!r}")
         proportions = by_key
-    shares = as_numpy(proportions, "proportions").astype(np.float64)
-    if shares.shape != (count,) or not ((shares > 0) & (shares < np.inf)).all():
+    fractions = as_numpy(proportions, "proportions").astype(np.float64)
+    if fractions.shape != (count,) or not ((fractions > 0) & (fractions < np.inf)).all():
         raise ValueError(
-            f"expected a positive proportion for each of the {count} classes, got {shares.tolist()}"
+            f"expected a positive proportion for each of the {count} classes, "
+            f"got {fractions.tolist()}"
         )
-    return shares / shares.sum()
+    return fractions / fractions.sum()

@@ -11,7 +11,7 @@ from .._changes.change_points import change_points
 from .._changes.result import ChangePoints
 from .._runtime.memory import TooLargeError
 from . import output
-from .messages import InputError, say
+from .messages import InputError, report
 from .series import NamedSeries, read_series
 
 
@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> bool:
     output.write(args.output, output.to_csv(_columns(result, series, args.raw_text)))
     if picture is not None:
         output.write(args.plot, picture)
-    say("changes", f"{len(series.values):,} rows; {series.used}")
+    report("changes", f"{len(series.values):,} rows; {series.used}")
     texts = series.time_texts
     times = None if texts is None else [texts[i] for i in result.indices.tolist()]
     print(result._table(times, first_row=1), file=sys.stderr)

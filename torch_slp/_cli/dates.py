@@ -1,4 +1,4 @@
-"""Dates and times of day as people write them."""
+"""Parsing dates and times of day in the common written forms."""
 
 import datetime
 import re
@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .messages import quote
-from .numbers import Blame
+from .numbers import ErrorAtRow
 
 _MONTHS = (
     "january januar janvier enero", "february februar février febrero", "march märz mars marzo mrz",
@@ -32,11 +32,11 @@ _ORDERS = {
     "month": ("mdY", "mdy"),
 }
 _DIGITS = {"Y": r"\d{4}", "y": r"\d\d", "m": r"\d\d?", "d": r"\d\d?", "b": r"[^\W\d]{3,9}"}
-_PIVOT = 69  # Years of two digits from here on lie in the 1900s, as in POSIX.
+_PIVOT = 69  # Two-digit years from this one on are in the 1900s, as in POSIX.
 
 
 def is_moment(text: str) -> bool:
-    """Whether it is a date, a time of day or both, and no plain number."""
+    """Whether `text` is a date, a time of day or both, and not a plain number."""
     parts = re.fullmatch(_MOMENT, text)
     assert parts is not None
     if not parts["date"]:
@@ -45,10 +45,10 @@ def is_moment(text: str) -> bool:
     return not plain and bool(_readings(parts["date"], first=None))
 
 
-def parse(cells: pa.ChunkedArray, first: str | None, blame: Blame) -> np.ndarray:
-    """`cells` as datetime64 in UTC, or as timedelta64 if none has a date.
+def parse(cells: pa.ChunkedArray, first: str | None, error_at: ErrorAtRow) -> np.ndarray:
+    """Parse `cells` as datetime64 in UTC, or as timedelta64 if none has a date.
 
-    `first` is "day" or "month", if the user has said which comes first.
+    `first` is "day" or "month" if the user has said which comes first.
     """
     try:
         return np.asarray(pc.cast(cells, pa.timestamp("us")))
@@ -59,10 +59,10 @@ def parse(cells: pa.ChunkedArray, first: str | None, blame: Blame) -> np.ndarray
     if texts == [""] and pc.index(cells, "").as_py() < 0:
         return _time_of_day(parts)
 
-    def blame_first_use(at: int, cause: str) -> Exception:
-        return blame(int((which == at).argmax()), cause)
+    def error_at_first_use(index: int, cause: str) -> Exception:
+        return error_at(int((which == index).argmax()), cause)
 
-    return _days(texts, first, blame_first_use)[which] + _time_of_day(parts)
+    return _days(texts, first, error_at_first_use)[which] + _time_of_day(parts)
 
 
 def _time_of_day(parts: pa.StructArray) -> np.ndarray:
@@ -80,34 +80,36 @@ def _time_of_day(parts: pa.StructArray) -> np.ndarray:
     return np.rint(1e6 * seconds).astype("timedelta64[us]")
 
 
-def _days(texts: list[str], first: str | None, blame: Callable[..., Exception]) -> np.ndarray:
-    """One reading must fit all of `texts`: day first or month first."""
+def _days(texts: list[str], first: str | None, error_at: Callable[..., Exception]) -> np.ndarray:
+    """Parse dates with one convention, day first or month first, that fits all of `texts`."""
     ways: dict[str, list[datetime.date]] = {"day": [], "month": []}
-    for at, text in enumerate(texts):
+    for index, text in enumerate(texts):
         found = _readings(text, first)
         ways = {way: days for way, days in ways.items() if way in found}
         if not ways:
-            expected = f"a date like {quote(texts[0])}" if at else "a date"
-            raise blame(at, f"expected {expected}, got {quote(text)}. Mend it, or say --time none.")
+            expected = f"a date like {quote(texts[0])}" if index else "a date"
+            raise error_at(
+                index, f"expected {expected}, got {quote(text)}. Fix it, or pass --time none."
+            )
         for way, so_far in ways.items():
             so_far.append(found[way])
     days, *others = (np.array(days, "datetime64[D]") for days in ways.values())
     if others and (differ := days != others[0]).any():
-        at = int(differ.argmax())
-        cause = f"{quote(texts[at])} could be {days[at]} or {others[0][at]}."
-        raise blame(at, f"{cause} Say --day-first or --month-first.")
+        index = int(differ.argmax())
+        cause = f"{quote(texts[index])} could be {days[index]} or {others[0][index]}."
+        raise error_at(index, f"{cause} Pass --day-first or --month-first.")
     years = days.astype("datetime64[Y]").astype(int) + 1970
     wraps = {1900 + _PIVOT, 1999 + _PIVOT} <= set(years.tolist())
     if wraps and not re.search(r"\d{4}", texts[0]):
-        raise blame(0, f"the century of {quote(texts[0])} is unclear. Say --time none.")
+        raise error_at(0, f"the century of {quote(texts[0])} is unclear. Pass --time none.")
     return days
 
 
 def _readings(text: str, first: str | None) -> dict[str, datetime.date]:
-    """The date if the day comes first, and if the month does, as far as there is one."""
+    """Return the date under each convention, day first or month first, that can parse `text`."""
     words = _words(text.casefold())
     if first is None and re.fullmatch(r"\d+\. ?\d+\. ?\d+", text):
-        first = "day"  # as everywhere that dates have points
+        first = "day"  # Dates with points always have the day first.
     found = {}
     for way in [first] if first else ["day", "month"]:
         for order in _ORDERS[None] + _ORDERS[way]:
@@ -118,7 +120,7 @@ def _readings(text: str, first: str | None) -> dict[str, datetime.date]:
 
 
 def _words(text: str) -> list[str]:
-    """The parts of a date. Quarters and weeks give their first day."""
+    """Split a date into its parts. A quarter or a week stands for its first day."""
     if re.fullmatch(COMPACT, text):
         return [text[:4], text[4:6], text[6:] or "1"]
     quarter = re.fullmatch(r"(?P<year>\d{4})\W?q(?P<number>[1-4])", text)

@@ -1,4 +1,4 @@
-"""GraphML. NetworkX's reader would lose the line of a fault, and merge parallel edges."""
+"""A GraphML reader. NetworkX's would lose the line numbers of errors, and merge parallel edges."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -7,11 +7,11 @@ from xml.parsers import expat
 import numpy as np
 
 from .messages import InputError
-from .named import NamedGraph, choose_attribute, describe_attributes, read_attribute, strings
+from .named_graph import NamedGraph, choose_attribute, describe_attributes, read_attribute, strings
 
 
 def read_graphml(path: Path, data: bytes, weight_flag: str | None) -> NamedGraph:
-    """Nodes are named by their `id`."""
+    """Read a graph whose nodes are named by their `id`."""
     file = _Reader(path)
     try:
         file.parser.Parse(data.lstrip(), True)
@@ -22,12 +22,12 @@ def read_graphml(path: Path, data: bytes, weight_flag: str | None) -> NamedGraph
     name = choose_attribute(path, attributes, weight_flag)
     if name is not None:
 
-        def blame(edge: int, cause: str) -> InputError:
+        def error_at(edge: int, cause: str) -> InputError:
             return InputError(
                 path, file.data["edge", name].get(edge, ("", file.lines[edge]))[1], cause
             )
 
-        weight = read_attribute(path, name, attributes[name], ends, blame)
+        weight = read_attribute(path, name, attributes[name], ends, error_at)
     used = f"GraphML, {describe_attributes(name, list(attributes))}"
     aliases = file.attributes("node", len(file.numbers))
     return NamedGraph(strings(list(file.numbers)), ends, weight, used, aliases=aliases)
@@ -39,9 +39,9 @@ class _Reader:
         self.numbers: dict[str, int] = {}
         self.ends: list[int] = []
         self.lines: list[int] = []
-        self.keys: dict[str, tuple[str, str]] = {}  # the domain and the name of each
+        self.keys: dict[str, tuple[str, str]] = {}  # the domain and the name of each key
         self.defaults: dict[str, str] = {}
-        # By domain and name, and then by node or edge: the value and its line.
+        # This maps a domain and a name, and then a node or an edge, to the value and its line.
         self.data: dict[tuple[str, str], dict[int, tuple[str, int]]] = defaultdict(dict)
         self.open: list[tuple[str, dict[str, str], int]] = []
         self.pieces: list[str] = []
@@ -55,7 +55,7 @@ class _Reader:
         for key, (owner, name) in self.keys.items():
             given, default = self.data[domain, name], (self.defaults.get(key, ""),)
             if owner in (domain, "all") and (given or default[0] or owner == domain):
-                found[name] = [given.get(at, default)[0] for at in range(count)]
+                found[name] = [given.get(index, default)[0] for index in range(count)]
         return found
 
     def _error(self, cause: str) -> InputError:
@@ -70,7 +70,7 @@ class _Reader:
         return self.numbers.setdefault(attributes[name], len(self.numbers))
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        (space, _, tag), at = tag.rpartition(" "), -1
+        (space, _, tag), index = tag.rpartition(" "), -1
         self.pieces.clear()
         self.space = self.space if self.open else space
         parent, inherited, _ = self.open[-1] if self.open else ("", {}, -1)
@@ -85,29 +85,27 @@ class _Reader:
                 raise self._error("expected one graph, got a second. Save each in its own file.")
             self.has_graph = True
         elif tag == "node":
-            at = self._node(attributes, "id")
+            index = self._node(attributes, "id")
         elif tag == "edge":
-            ends, at = (
-                [self._node(attributes, end) for end in ("source", "target")],
-                len(self.lines),
-            )
+            ends = [self._node(attributes, end) for end in ("source", "target")]
+            index = len(self.lines)
             default = "false" if inherited.get("edgedefault") == "undirected" else "true"
-            # Listed the same way round, parallel edges add up.
+            # Parallel edges are summed only if they are listed in the same direction.
             self.ends += sorted(ends) if attributes.get("directed", default) == "false" else ends
             self.lines.append(self.parser.CurrentLineNumber)
         elif tag == "key":
             key = attributes.get("id", "")
             self.keys[key] = attributes.get("for", "all"), attributes.get("attr.name", key)
-        self.open.append((tag, attributes, at))
+        self.open.append((tag, attributes, index))
 
     def _end(self, _: str) -> None:
         tag, attributes, _at = self.open.pop()
-        parent, inherited, at = self.open[-1] if self.open else ("", {}, -1)
+        parent, inherited, index = self.open[-1] if self.open else ("", {}, -1)
         text = "".join(self.pieces).strip()
         self.pieces.clear()
         if (parent, tag) == ("key", "default"):
             self.defaults[inherited.get("id", "")] = text
-        elif tag == "data" and at >= 0:
+        elif tag == "data" and index >= 0:
             key = attributes.get("key", "")
             name = self.keys.setdefault(key, ("all", key))[1]
-            self.data[parent, name][at] = text, self.parser.CurrentLineNumber
+            self.data[parent, name][index] = text, self.parser.CurrentLineNumber

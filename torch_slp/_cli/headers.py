@@ -1,10 +1,16 @@
-"""Recognising a header, and the usual names of columns."""
+"""Finding the header of a table. The readers only say what is usual in their kind of table.
 
+`find_header` recognises a header by its names or by its shape. If that fails, `guess_header`
+compares the top of the table with the rows below it.
+"""
+
+import itertools
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .numbers import is_number
+from .dates import is_moment
+from .numbers import GAP, is_number
 
 SOURCES = {"source", "src", "from", "node1", "nodea", "sourceid", "fromnodeid", "id1", "startid"}
 TARGETS = {"target", "dst", "to", "node2", "nodeb", "targetid", "tonodeid", "id2", "endid"}
@@ -21,7 +27,7 @@ _MAX_TITLE = 10
 _ROLE = re.compile(r".*:(ID|START_ID|END_ID|LABEL|TYPE)(\(.*\))?")
 _TYPE = re.compile(r":(int|long|float|double|string)$")
 
-IsHeader = Callable[[list[str]], bool]  # of a row of simplified names
+IsHeader = Callable[[list[str]], bool]  # tests a row of simplified names
 
 
 class Row(NamedTuple):
@@ -35,13 +41,23 @@ class Row(NamedTuple):
 
 
 def simplify(name: str) -> str:
-    """A column's name without case, spaces or punctuation."""
+    """Remove case, spaces and punctuation from a column's name."""
     role = _ROLE.fullmatch(name)
     return re.sub(r"[\W_]", "", (role[1] if role else _TYPE.sub("", name)).casefold())
 
 
-def header_rule(first: set[str], second: set[str], flags: Sequence[str | None]) -> IsHeader:
-    """A header has a usual name for both main columns, or every name that the `flags` give."""
+class HeaderRule(NamedTuple):
+    """What tells a header from data in one kind of table."""
+
+    has_usual_names: IsHeader
+    # Whether the rows below show that a first row of 0, 1, … was written by pandas.
+    is_numbered: Callable[[Row, list[Row]], bool]
+    # Whether the first row could name nodes. A series has no nodes, only numbers and dates.
+    names_nodes: Callable[[Row, list[Row]], bool] | None = None
+
+
+def usual_names(first: set[str], second: set[str], flags: Sequence[str | None]) -> IsHeader:
+    """Accept a row with a usual name for both main columns, or with all names in `flags`."""
     given = {simplify(flag) for flag in flags if flag and not flag.isdecimal()} - {""}
 
     def is_header(names: list[str]) -> bool:
@@ -51,13 +67,89 @@ def header_rule(first: set[str], second: set[str], flags: Sequence[str | None]) 
     return is_header
 
 
-def find_header(rows: list[Row], is_header: IsHeader) -> int | None:
-    for at, row in enumerate(rows[: _MAX_TITLE + 1]):
+def find_named_header(rows: list[Row], is_header: IsHeader) -> int | None:
+    for index, row in enumerate(rows[: _MAX_TITLE + 1]):
         if row.width > 1 and is_header([simplify(cell) for cell in row.cells]):
-            return at
-        if at >= 2 and all(r.width == row.width > 1 for r in rows[at - 2 : at]):
-            break  # Three like rows are data.
+            return index
+        if index >= 2 and all(r.width == row.width > 1 for r in rows[index - 2 : index]):
+            break  # Three rows of the same width are data.
     return None
+
+
+def find_header(rows: list[Row], rule: HeaderRule, starts_quoted: bool) -> int | None:
+    """Return the index of a row that has usual names, or that stands above row names."""
+    if (index := find_named_header(rows, rule.has_usual_names)) is not None:
+        return index
+    for index in sorted({0, title_length(rows)}):
+        top, rest = rows[index], rows[index + 1 :]
+        if (index == 0 and starts_quoted and lacks_corner(top, rest)) or _has_empty_corner(
+            top, rest
+        ):
+            return index
+    return None
+
+
+def guess_header(rows: list[Row], rule: HeaderRule) -> int | None:
+    """Return the index of a row that is unlike the data below it."""
+    index: int | None = title_length(rows)
+    if rule.names_nodes is None:
+        index = _first_row_of_values(rows)
+        if index:
+            return index - 1
+    if index is None:
+        return None
+    top, rest = rows[index], rows[index + 1 :]
+    if rest and has_column_numbers(top) and rule.is_numbered(top, rest):
+        return index
+    if rule.names_nodes is not None and _has_words_above_numbers(top, rest):
+        return None if rule.names_nodes(top, rest) else index
+    return None
+
+
+def title_length(rows: list[Row]) -> int:
+    """Count the rows at the top that have a single cell."""
+    single = itertools.takewhile(lambda row: sum(map(bool, row.cells)) < 2, rows)
+    return min(len(list(single)), len(rows) - 1)
+
+
+def has_column_numbers(row: Row) -> bool:
+    """Whether the row is 0, 1, …, which pandas writes above columns that have no names."""
+    return row.cells == [str(i) for i in range(len(row.cells))]
+
+
+def _has_words_above_numbers(top: Row, rest: list[Row]) -> bool:
+    for i, cell in enumerate(top.cells):
+        below = [row.cells[i] for row in rest if i < len(row.cells) and row.cells[i]]
+        if cell and below and not is_number(cell) and all(map(is_number, below)):
+            return True
+    return False
+
+
+def _first_row_of_values(rows: list[Row]) -> int | None:
+    """Find the first row with a number, a date or a gap in each column that has those below."""
+
+    def is_gap(cell: str) -> bool:
+        return re.fullmatch(GAP, cell) is not None
+
+    def is_value(cell: str) -> bool:
+        return is_number(cell) or is_moment(cell)
+
+    body, columns = rows[len(rows) // 2 :], []
+    for i in range(len(body[0].cells)):
+        cells = [cell for row in body for cell in row.cells[i : i + 1] if not is_gap(cell)]
+        if 2 * sum(map(is_value, cells)) > len(cells):
+            columns.append(i)
+    for index, row in enumerate(rows):
+        cells = [row.cells[i] for i in columns if i < len(row.cells)]
+        if len(cells) == len(columns) and all(is_value(c) or is_gap(c) for c in cells):
+            return index
+    return None
+
+
+def _has_empty_corner(top: Row, rows: list[Row]) -> bool:
+    """Whether the first column has names below an empty cell, as pandas and R write them."""
+    corner = top.width > 1 and not top.cells[0] and all(top.cells[1 : top.width])
+    return corner and bool(rows) and all(row.cells[0] for row in rows)
 
 
 def lacks_corner(top: Row, rows: list[Row]) -> bool:
@@ -67,14 +159,8 @@ def lacks_corner(top: Row, rows: list[Row]) -> bool:
     return longer and any(row.cells[-1] for row in rows) and len(set(firsts)) == len(rows)
 
 
-def has_empty_corner(top: Row, rows: list[Row]) -> bool:
-    """Whether the first column has names below an empty cell, as pandas and R write them."""
-    corner = top.width > 1 and not top.cells[0] and all(top.cells[1 : top.width])
-    return corner and bool(rows) and all(row.cells[0] for row in rows)
-
-
 def header_in_comment(text: str, delimiter: str, width: int, is_header: IsHeader) -> list[str]:
-    """The names in a comment, if it has one for each column."""
+    """Return the column names in a comment, if it has one for each column."""
     text = re.sub(r"^(?i:columns|fields|format):", "", text.strip())
     for cells in (text.split(delimiter), text.split(","), text.split()):
         cells = [cell.strip(' \t"') for cell in cells]

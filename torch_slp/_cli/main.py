@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from .._runtime.messages import Argument, Function, ReadAsClasses, Worded
-from .messages import InputError, say
+from .._runtime.messages import Argument, Function, ReadAsClasses, StructuredMessage
+from .messages import InputError, report
 
 BAD_INPUT = 1
 BAD_USAGE = 2
@@ -38,11 +38,11 @@ _FLAGS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        say("error", f"{message} (see `{self.prog} --help`)")
+        report("error", f"{message} (see `{self.prog} --help`)")
         sys.exit(BAD_USAGE)
 
 
-def strength(text: str) -> float | str:
+def lam_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
 
 
@@ -142,7 +142,7 @@ def _parser() -> _Parser:
     add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
     add(
         "--lam",
-        type=strength,
+        type=lam_or_auto,
         default=0.0,
         help="smoothing, or 'auto'; 0 keeps the labels (default)",
     )
@@ -169,15 +169,15 @@ def _parser() -> _Parser:
         "--proportion",
         action="append",
         metavar="CLASS=SHARE",
-        help="the share of a class among all nodes; give one for each class",
+        help="the proportion of a class among all nodes; give one for each class",
     )
     command.set_defaults(classes=True, segments=False)
     _add_changes(commands)
     return parser
 
 
-def _spell(part: Argument | Function) -> str | None:
-    """The command's word for one of the library's arguments or functions, if it has any."""
+def _as_flag(part: Argument | Function) -> str | None:
+    """Translate an argument or a function of the library to the command line, or return None."""
     if isinstance(part, Function):
         return f"`torch-slp {part.name}`"
     if part.name not in _FLAGS:
@@ -185,12 +185,12 @@ def _spell(part: Argument | Function) -> str | None:
     return _FLAGS[part.name] + ("" if part.value in (None, "...") else f" {part.value}")
 
 
-def _reword(message: object) -> str:
-    return message.words(_spell) if isinstance(message, Worded) else str(message)
+def _render(message: object) -> str:
+    return message.render(_as_flag) if isinstance(message, StructuredMessage) else str(message)
 
 
 class _WithoutPandas:
-    """Arrow would load pandas only to see whether a list is a Series, and that takes long."""
+    """Hides pandas, which Arrow would otherwise import only to test whether a list is a Series."""
 
     def __enter__(self) -> None:
         sys.meta_path.insert(0, self)
@@ -204,7 +204,7 @@ class _WithoutPandas:
 
 
 def _spare_address_space() -> None:
-    """Arrow's own allocator reserves a gigabyte, which under `ulimit -v` torch then lacks."""
+    """Use the system allocator under `ulimit -v`, since Arrow's own reserves a gigabyte."""
     if sys.platform != "win32":
         import resource
 
@@ -215,13 +215,14 @@ def _spare_address_space() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if args.exposure is not None and args.loss not in ("poisson", "binomial"):
-        say("error", f"expected --loss poisson or binomial beside --exposure, got {args.loss}")
+        report("error", f"expected --loss poisson or binomial beside --exposure, got {args.loss}")
         return BAD_USAGE
     for module in ("pyarrow", "matplotlib")[: 2 if args.plot else 1]:
         if importlib.util.find_spec(module) is None:
-            say("error", f"{module} is missing. {_INSTALL}")
+            report("error", f"{module} is missing. {_INSTALL}")
             return BAD_USAGE
     _spare_address_space()
+    # The reader has closed the pipe, and Python must not flush again at exit.
     try:
         if args.command == "changes":
             from .changes import run
@@ -229,22 +230,23 @@ def main(argv: Sequence[str] | None = None) -> int:
             from .run import run
 
         with warnings.catch_warnings(), _WithoutPandas():
+            # The command has decided that they are classes.
             warnings.simplefilter("always", UserWarning)
             warnings.simplefilter("ignore", ReadAsClasses)  # Here they are classes for sure.
-            warnings.showwarning = lambda message, *_, **__: say("warning", _reword(message))
+            warnings.showwarning = lambda message, *_, **__: report("warning", _render(message))
             return 0 if run(args) else NOT_CONVERGED
     except KeyboardInterrupt:
         return INTERRUPTED
-    except BrokenPipeError:  # The reader has seen enough. Python must not flush again at exit.
+    except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return PIPE_CLOSED
     except ModuleNotFoundError as error:
-        say("error", f"{error.name} is missing. {_INSTALL}")
+        report("error", f"{error.name} is missing. {_INSTALL}")
         return BAD_USAGE
     except InputError as error:
-        say("error", error)
+        report("error", error)
     except OSError as error:
-        say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        report("error", f"{error.filename}: {error.strerror}" if error.filename else error)
     except (ValueError, MemoryError, FloatingPointError) as error:
-        say("error", _reword(error) or "out of memory")
+        report("error", _render(error) or "out of memory")
     return BAD_INPUT

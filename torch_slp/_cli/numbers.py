@@ -1,4 +1,4 @@
-"""Numbers as people write them."""
+"""Parsing numbers with any decimal mark and thousands separator."""
 
 import re
 from collections.abc import Callable
@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .messages import quote, say
+from .messages import quote, report
 
 PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 # With either decimal mark, and with any marks between groups of digits.
@@ -15,12 +15,13 @@ ANY = r"[+\-−]?([0-9]+([.,' ’\xa0 ][0-9]+)*[.,]?|[.,][0-9]+)([eE][+\-−]?[0
 
 # Among numbers, these mean "no value".
 NOT_AVAILABLE = r"(?i:na|n/a|#n/a|<na>|nan|null|none|\\n|-|\?)"
-GAP = rf"|{NOT_AVAILABLE}|\.\.?|[–—:]"  # in a series, also as offices of statistics write it
+# a missing value in a series, also as statistical offices write it.
+GAP = rf"|{NOT_AVAILABLE}|\.\.?|[–—:]"
 
-_WAYS_OUT = {"weight": "--weight none", "time": "--time none", "value": "--missing TEXT"}
+_REMEDIES = {"weight": "--weight none", "time": "--time none", "value": "--missing TEXT"}
 
-# Turns a row and a cause into the error to raise.
-Blame = Callable[[int, str], Exception]
+# This creates the error for a row and a cause.
+ErrorAtRow = Callable[[int, str], Exception]
 
 
 def is_number(text: str) -> bool:
@@ -28,7 +29,7 @@ def is_number(text: str) -> bool:
 
 
 def could_be_amounts(cells: list[str]) -> bool:
-    """Whether at least half of those that are not missing are numbers, perhaps with a unit."""
+    """Whether at least half of the cells that are not missing are numbers, perhaps with a unit."""
     cells = [cell for cell in cells if cell and not re.fullmatch(NOT_AVAILABLE, cell)]
     amounts = sum(
         bool(re.fullmatch(rf"[$€£<>~]?({ANY}|(?i:-?inf)) ?[^\d\s]{{0,3}}", c)) for c in cells
@@ -41,10 +42,10 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
 
 
 def parse(
-    cells: pa.Array, decimal: str | None, delimiter: str, what: str, blame: Blame
+    cells: pa.Array, decimal: str | None, delimiter: str, what: str, error_at: ErrorAtRow
 ) -> np.ndarray:
-    """`cells` as finite float64."""
-    decimal = decimal or _decimal_mark(cells, delimiter, blame)
+    """Parse `cells` as finite numbers in float64."""
+    decimal = decimal or _decimal_mark(cells, delimiter, error_at)
     try:
         if decimal == "comma":
             raise pa.ArrowInvalid
@@ -58,20 +59,20 @@ def parse(
         text = cells[row].as_py()
         hint = f" with a decimal {decimal} (see --decimal)" if is_number(text) else ""
         cause = f"expected a finite number{hint} as the {what}, got {quote(text)}"
-        raise blame(
-            row, f"{cause}. Mend it, or say {_WAYS_OUT[what]}." if what in _WAYS_OUT else cause
+        raise error_at(
+            row, f"{cause}. Fix it, or pass {_REMEDIES[what]}." if what in _REMEDIES else cause
         )
     return values
 
 
-def _decimal_mark(cells: pa.Array, delimiter: str, blame: Blame) -> str:
-    """The mark that the cells prove. In 1,234 the comma might only separate thousands."""
+def _decimal_mark(cells: pa.Array, delimiter: str, error_at: ErrorAtRow) -> str:
+    """Infer the decimal mark, or raise if it is ambiguous, as the comma in 1,234 is."""
     has_comma = pc.match_substring(cells, ",")
     if not pc.any(has_comma).as_py():
         points = cells.filter(pc.match_substring(cells, ".")) if delimiter == ";" else []
         if len(points) and matches(points, r"[+\-−]?[1-9][0-9]{0,2}\.[0-9]{3}").all():
             doubt = f"{quote(points[0].as_py())} is read as a fraction"
-            say("warning", f"{doubt}. If the point marks thousands, say --decimal comma.")
+            report("warning", f"{doubt}. If the point marks thousands, pass --decimal comma.")
         return "point"
     commas = cells.filter(has_comma)
     if not matches(commas, r"[+\-−]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?").all():
@@ -79,10 +80,10 @@ def _decimal_mark(cells: pa.Array, delimiter: str, blame: Blame) -> str:
     if matches(commas, r".*,.*[.,].*").any():
         return "point"
     if delimiter == ";" and not pc.any(pc.match_substring(cells, ".")).as_py():
-        return "comma"  # Spreadsheets use semicolons just where the comma is the decimal mark.
-    raise blame(
+        return "comma"  # Spreadsheets use semicolons exactly where the comma is the decimal mark.
+    raise error_at(
         pc.index(has_comma, True).as_py(),
-        f"{quote(commas[0].as_py())} could be a fraction or thousands. Say --decimal comma or "
+        f"{quote(commas[0].as_py())} could be a fraction or thousands. Pass --decimal comma or "
         "--decimal point.",
     )
 
@@ -96,6 +97,7 @@ def _to_plain(cells: pa.Array, decimal: str) -> pa.Array:
         cells = pc.if_else(
             pa.array(grouped), pc.replace_substring_regex(cells, separator, ""), cells
         )
-    if decimal == "comma":  # A point that is left over is an error, and must not become a mark.
+    # A remaining point is an error, and must not be read as the decimal mark.
+    if decimal == "comma":
         cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
     return cells

@@ -1,4 +1,4 @@
-"""Writing results: whole or not at all, and never over an input."""
+"""Writing results atomically, and never over an input file."""
 
 import argparse
 import csv
@@ -20,15 +20,15 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
 def check_flags(args: argparse.Namespace, inputs: Sequence[Path]) -> None:
-    """Fail now, and not after the solve."""
+    """Validate the output paths before the solve starts."""
     _check_destinations([path for path in (args.output, args.plot) if path], inputs)
     if args.plot and args.plot.suffix.lower() not in _PLOT_FORMATS:
         raise InputError(args.plot, None, f"expected a name ending in {', '.join(_PLOT_FORMATS)}")
 
 
 def _check_destinations(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
-    for at, path in enumerate(outputs):
-        for other in (*inputs, *outputs[:at]):
+    for index, path in enumerate(outputs):
+        for other in (*inputs, *outputs[:index]):
             both = path.exists() and other.exists()
             if path.samefile(other) if both else path.resolve() == other.resolve():
                 raise InputError(path, None, f"writing here would replace {other}")
@@ -44,7 +44,7 @@ def _is_stream(path: Path) -> bool:
 
 
 def as_text(cell: str) -> str:
-    """`cell` so that a spreadsheet shows it and does not run it."""
+    """Escape `cell` so that a spreadsheet does not run it as a formula."""
     risky = cell.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(PLAIN, cell)
     return "'" + cell if risky else cell
 

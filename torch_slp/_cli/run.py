@@ -14,11 +14,11 @@ from .._runtime.memory import TooLargeError
 from . import output
 from .edges import read_edges
 from .labels import NamedLabels, read_labels
-from .messages import InputError, quote, say
+from .messages import InputError, quote, report
 
 
 def run(args: argparse.Namespace) -> bool:
-    """Returns whether the result has the accuracy that was asked for."""
+    """Run the command, and return whether the result has the requested accuracy."""
     output.check_flags(args, [args.edges, args.labels])
     edges = read_edges(args)
     labels = read_labels(args, edges)
@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> bool:
         options |= {} if args.lam is None else {"lam": args.lam}
 
     function, start = getattr(torch_slp, args.command), time.perf_counter()
-    # Weights in float64 make classes float64 too, whether or not the file has any.
+    # With float64 weights, classes are solved in float64 whether or not the file has weights.
     weight = np.ones(edges.ends.shape[1]) if edges.weight is None else edges.weight
     try:
         result = function(labels.y, edges.ends, weight, **options)
@@ -52,28 +52,28 @@ def run(args: argparse.Namespace) -> bool:
         summary += f"objective {result.objective:.7g}, gap {result.gap:.2g}, "
         summary += f"{result.num_iters:,} iterations, "
     else:
-        say("note", f"chose {result.description}")
+        report("note", f"chose {result.description}")
         ends = result.labels[result.graph.edge_index]
         cut = float(result.graph.edge_weight[ends[0] != ends[1]].sum())
         summary += f"{len(result.classes):,} classes, cut {cut:.7g}, "
-    say(args.command, f"{summary}{elapsed:.2f} s; edges: {edges.used}; labels: {labels.used}")
+    report(args.command, f"{summary}{elapsed:.2f} s; edges: {edges.used}; labels: {labels.used}")
     return args.command == "classify" or result.converged or args.tol == 0
 
 
 def _proportions(pairs: list[str] | None, classes: list[str]) -> list[float] | None:
     if pairs is None:
         return None
-    shares = {}
+    proportions = {}
     for pair in pairs:
-        name, _, share = pair.rpartition("=")
+        name, _, fraction = pair.rpartition("=")
         try:
-            shares[name] = float(share)
+            proportions[name] = float(fraction)
         except ValueError:
             raise InputError("--proportion", None, f"expected CLASS=SHARE, got {pair!r}") from None
-    if len(shares) < len(pairs) or set(shares) != set(classes):
+    if len(proportions) < len(pairs) or set(proportions) != set(classes):
         expected = ", ".join(map(quote, classes[:20]))
         raise InputError("--proportion", None, f"expected one for each of {expected}, got {pairs}")
-    return [shares[name] for name in classes]
+    return [proportions[name] for name in classes]
 
 
 def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict[str, Any]:
@@ -85,7 +85,8 @@ def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict
     if labels.classes is None:
         given, columns["value"] = ~np.isnan(labels.y), result.x.tolist()
     else:
-        given, classes = labels.y >= 0, [*texts(labels.classes), ""]  # -1 picks the last
+        # The label -1 selects the empty name.
+        given, classes = labels.y >= 0, [*texts(labels.classes), ""]
         scores = (result.x if args.command == "solve" else result.scores).numpy().max(axis=1)
         columns["label"] = [classes[label] for label in result.labels.tolist()]
         columns["score"] = [f"{s:.6g}" if r else "" for s, r in zip(scores, reachable, strict=True)]

@@ -1,1 +1,1 @@
-"""Graphs as inner code sees them: canonical edges, and what is derived from them."""
+"""The internal graph: canonical edges, and the structures that are derived from them."""

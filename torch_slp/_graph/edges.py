@@ -1,7 +1,7 @@
 """Canonical edges: each undirected edge once, with i < j, in sorted order.
 
-Repeats in one direction add up, the two directions average, and self-loops are dropped. That is
-a linear map from listed weights to canonical ones, so new weights need no new sort.
+Repeats in one direction are summed, the two directions are averaged, and self-loops are dropped.
+This is a linear map from the listed weights to the canonical ones, so new weights need no new sort.
 """
 
 import functools
@@ -13,35 +13,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.compile import kernel, writable
+from .._runtime.compile import as_kernel_array, kernel
 from .._runtime.memory import require_memory
-from .halfedges import HalfEdges
-from .inputs import Listing
+from .edge_list import EdgeList
 
 _T = TypeVar("_T")
 
 
-class Edges:
-    """The structure of a graph on the host, and what has been derived from it so far."""
+# The role of a node in one rank's part of a distributed graph.
+BOUNDARY, INTERIOR, GHOST = range(3)
 
-    # Custom operators receive only tensors, and find their way back here by address.
-    _alive: ClassVar["weakref.WeakValueDictionary[int, Edges]"] = weakref.WeakValueDictionary()
+
+class Edges:
+    """The structure of a graph on the host, with a cache of the structures derived from it."""
+
+    # Custom operators receive only tensors, and look up the instance here by the tensor's address.
+    _instances: ClassVar["weakref.WeakValueDictionary[int, Edges]"] = weakref.WeakValueDictionary()
 
     def __init__(self, pairs: Tensor, num_nodes: int, roles: np.ndarray | None = None) -> None:
         self.pairs = pairs
         self.num_nodes = num_nodes
-        self.roles = roles  # as `HalfEdges` takes them
-        self._layouts: dict[int, HalfEdges] = {}
+        self.roles = roles  # BOUNDARY, INTERIOR or GHOST for each node
         self._derived: dict[Any, Any] = {}
-        self._alive[pairs.data_ptr()] = self
+        self._instances[pairs.data_ptr()] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Edges, (self.pairs, self.num_nodes)
 
     @classmethod
     def holding(cls, pairs: Tensor, num_nodes: int) -> "Edges":
-        """The instance that owns `pairs`, or else a new one."""
-        known = cls._alive.get(pairs.data_ptr())
+        """Return the instance that owns `pairs`, or create one."""
+        known = cls._instances.get(pairs.data_ptr())
         if known is not None and known.num_nodes == num_nodes and known.pairs.is_set_to(pairs):
             return known
         return cls(pairs.contiguous(), num_nodes)
@@ -52,51 +54,46 @@ class Edges:
 
     @property
     def ends(self) -> np.ndarray:
-        """`pairs` as unsigned numbers, which kernels can index with faster."""
+        """`pairs` as an unsigned array, with which kernels index faster."""
         return self.pairs.numpy().view(f"u{self.pairs.element_size()}")
 
     @functools.cached_property
-    def most_neighbours(self) -> int:
+    def max_neighbours(self) -> int:
         return int(np.bincount(self.pairs.numpy().ravel()).max(initial=0))
 
     def same_as(self, other: "Edges") -> bool:
         return self is other or np.array_equal(self.pairs.numpy(), other.pairs.numpy())
 
     def derived(self, derive: Callable[..., _T], *args: Hashable) -> _T:
-        """`derive(self, *args)`, computed once. The result is shared: never write to it."""
+        """Return `derive(self, *args)` from a cache. The result is shared, so never write to it."""
         key = (derive, *args)
         if key not in self._derived:
             self._derived[key] = derive(self, *args)
         return self._derived[key]
 
-    def half_edges(self, rows: int) -> HalfEdges:
-        """The layout with `rows` nodes to a slice."""
-        if rows not in self._layouts:
-            self._layouts[rows] = HalfEdges(self.pairs.numpy(), self.num_nodes, rows, self.roles)
-        return self._layouts[rows]
 
-
-class Merge(NamedTuple):
+class WeightMerge(NamedTuple):
     """The map from listed weights to canonical ones."""
 
-    # [M]: the canonical edge of each listed one, or E for a self-loop. None if they are the same.
+    # [M]: the canonical index of each listed edge, or E for a self-loop. It is None if the list is
+    # canonical already.
     edge: np.ndarray | None = None
-    directions: np.ndarray = np.empty(0, np.uint8)  # [E]: 1 or 2
+    directions: np.ndarray = np.empty(0, np.uint8)  # [E]: in how many directions it is listed
     has_repeats: bool = False
 
     def on_host(self, weight: np.ndarray | None) -> np.ndarray | None:
-        """Canonical weights. None stands for all ones."""
+        """Return the canonical weights. None stands for weights of 1."""
         if weight is None and not self.has_repeats:
             return None
         if self.edge is None:
             return np.array(weight)
         listed = np.ones(len(self.edge), np.float32) if weight is None else weight
         merged = np.zeros(len(self.directions), listed.dtype)
-        _add_up(self.edge, self.directions, np.ascontiguousarray(listed), merged)
+        _accumulate_weights(self.edge, self.directions, np.ascontiguousarray(listed), merged)
         return merged
 
     def in_torch(self, weight: Tensor) -> Tensor:
-        """Canonical weights, differentiable in the listed ones."""
+        """Return the canonical weights, differentiable with respect to the listed ones."""
         if self.edge is None:
             return weight.clone()
         arrays = (torch.from_numpy(a).to(weight.device) for a in (self.edge, self.directions))
@@ -104,30 +101,30 @@ class Merge(NamedTuple):
 
 
 def merge_weights(weight: Tensor, edge: Tensor, directions: Tensor) -> Tensor:
-    """What a `Merge` does, on tensors."""
+    """Apply a `WeightMerge` to tensors."""
     count = directions.size(0)
     return weight.new_zeros(count + 1).index_add(0, edge, weight).narrow(0, 0, count) / directions
 
 
-def sort_edges(listing: Listing) -> tuple[np.ndarray, Merge]:
-    """The canonical pairs [2, E] of a listing, in time linear in its size."""
-    count = listing.ends.shape[1]
+def sort_edges(edge_list: EdgeList) -> tuple[np.ndarray, WeightMerge]:
+    """Sort an edge list into canonical pairs [2, E], in linear time."""
+    count = edge_list.ends.shape[1]
     require_memory(
-        18 * count + 16 * listing.num_nodes,
-        f"A graph of {listing.num_nodes:,} nodes and {count:,} listed edges",
+        18 * count + 16 * edge_list.num_nodes,
+        f"A graph of {edge_list.num_nodes:,} nodes and {count:,} listed edges",
     )
-    source, target = writable(listing.ends[0]), writable(listing.ends[1])
+    source, target = as_kernel_array(edge_list.ends[0]), as_kernel_array(edge_list.ends[1])
     if _is_canonical(source, target):
-        return listing.ends.astype(np.int32, order="C"), Merge()
+        return edge_list.ends.astype(np.int32, order="C"), WeightMerge()
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
     pairs = np.empty((2, count // 2), np.int32)
-    if _match_mirrors(source, target, np.empty(listing.num_nodes, np.int64), edge, pairs):
-        return pairs, Merge(edge, np.full(count // 2, 2, np.uint8))
-    lesser, greater = np.zeros((2, listing.num_nodes + 1), np.int64)
-    num_edges = _sort(source, target, lesser, greater, order, edge)
+    if _match_reverse_edges(source, target, np.empty(edge_list.num_nodes, np.int64), edge, pairs):
+        return pairs, WeightMerge(edge, np.full(count // 2, 2, np.uint8))
+    lower_counts, upper_counts = np.zeros((2, edge_list.num_nodes + 1), np.int64)
+    num_edges = _counting_sort(source, target, lower_counts, upper_counts, order, edge)
     pairs, directions = np.empty((2, num_edges), np.int32), np.zeros(num_edges, np.uint8)
     has_repeats = _collect(source, target, edge, pairs, directions)
-    return pairs, Merge(edge, directions, has_repeats)
+    return pairs, WeightMerge(edge, directions, has_repeats)
 
 
 @kernel
@@ -142,10 +139,10 @@ def _is_canonical(source: np.ndarray, target: np.ndarray) -> bool:
 
 
 @kernel
-def _match_mirrors(
+def _match_reverse_edges(
     source: np.ndarray, target: np.ndarray, waiting: np.ndarray, edge: np.ndarray, pairs: np.ndarray
 ) -> bool:
-    """Fill `edge` and `pairs` if the list is sorted and has each edge both ways, as PyG's are."""
+    """Fill `edge` and `pairs` if the list is sorted and symmetric, as PyG's lists usually are."""
     found = 0
     last_i = -1
     last_j = -1
@@ -154,7 +151,7 @@ def _match_mirrors(
         if i == j or i < last_i or (i == last_i and j <= last_j):
             return False
         for node in range(last_i + 1, i + 1):
-            waiting[node] = found  # its first edge whose mirror has not come yet
+            waiting[node] = found  # the node's first edge whose reverse has not been seen yet
         last_i, last_j = i, j
         if i < j and found < pairs.shape[1]:
             pairs[0, found] = i
@@ -172,31 +169,31 @@ def _match_mirrors(
 
 
 @kernel
-def _sort(
+def _counting_sort(
     source: np.ndarray,
     target: np.ndarray,
-    lesser: np.ndarray,
-    greater: np.ndarray,
+    lower_counts: np.ndarray,
+    upper_counts: np.ndarray,
     order: np.ndarray,
     edge: np.ndarray,
 ) -> int:
-    """Two counting sorts, by greater and then by lesser end. Fills `edge`, returns E."""
+    """Radix sort by upper end and then by lower end. It fills `edge` and returns E."""
     count = len(source)
     for m in range(count):
-        lesser[min(source[m], target[m]) + 1] += 1
-        greater[max(source[m], target[m]) + 1] += 1
-    for i in range(len(lesser) - 1):
-        lesser[i + 1] += lesser[i]
-        greater[i + 1] += greater[i]
+        lower_counts[min(source[m], target[m]) + 1] += 1
+        upper_counts[max(source[m], target[m]) + 1] += 1
+    for i in range(len(lower_counts) - 1):
+        lower_counts[i + 1] += lower_counts[i]
+        upper_counts[i + 1] += upper_counts[i]
     for m in range(count):
         j = max(source[m], target[m])
-        edge[greater[j]] = m
-        greater[j] += 1
-    for at in range(count):
-        m = edge[at]
+        edge[upper_counts[j]] = m
+        upper_counts[j] += 1
+    for index in range(count):
+        m = edge[index]
         i = min(source[m], target[m])
-        order[lesser[i]] = m
-        lesser[i] += 1
+        order[lower_counts[i]] = m
+        lower_counts[i] += 1
     num_edges = 0
     last_i = -1
     last_j = -1
@@ -218,7 +215,7 @@ def _collect(
     pairs: np.ndarray,
     directions: np.ndarray,
 ) -> bool:
-    """Fill `pairs` and `directions`, and tell whether any direction is listed twice."""
+    """Fill `pairs` and `directions`, and return whether any directed edge is listed twice."""
     has_repeats = False
     for m in range(len(edge)):
         i = source[m]
@@ -237,7 +234,7 @@ def _collect(
 
 
 @kernel
-def _add_up(
+def _accumulate_weights(
     edge: np.ndarray, directions: np.ndarray, weight: np.ndarray, merged: np.ndarray
 ) -> None:
     for m in range(len(edge)):
@@ -246,7 +243,7 @@ def _add_up(
 
 
 def degrees(pairs: np.ndarray, weight: np.ndarray | None, num_nodes: int) -> np.ndarray:
-    """Weighted degrees in float64."""
+    """Return the weighted degrees in float64."""
     degree = np.zeros(num_nodes)
     _add_degrees(pairs, weight, degree)
     return degree

@@ -1,26 +1,26 @@
-"""The graph of a triangle mesh's faces."""
+"""The dual graph of a triangle mesh, which has a node for each face."""
 
 import numpy as np
-import scipy  # which loads each of its parts at first use
+import scipy  # SciPy imports its submodules on first use.
 
-from .._inputs.arguments import describe, first
+from .._inputs.arguments import describe, first_true
 
-_FOLD = 0.2  # radians: a concave fold of this angle halves the weight
-_CONVEX = 0.1  # how much a convex fold counts
-_SLIVER = 1e-6  # A face that is thinner than this for its length has no normal.
+_HALVING_ANGLE = 0.2  # A concave fold of this many radians halves the weight.
+_CONVEX_FACTOR = 0.1  # The angle of a convex fold is multiplied by this.
+_SLIVER = 1e-6  # A face with a smaller ratio of height to length is degenerate and has no normal.
 
 
 def face_graph(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The pairs of faces that share a side, their weights, and the number of faces."""
-    pos, face = _checked(pos, face)
+    """Return the pairs of faces that share a side, their weights, and the number of faces."""
+    pos, face = _check_mesh(pos, face)
     pos = pos - np.median(pos, axis=0)
-    pos, place = np.unique(pos / (abs(pos).max() or 1) + 0.0, axis=0, return_inverse=True)
-    face = place.reshape(-1)[face]
+    pos, position = np.unique(pos / (abs(pos).max() or 1) + 0.0, axis=0, return_inverse=True)
+    face = position.reshape(-1)[face]
     start, end = face.ravel(), np.roll(face, -1, axis=1).ravel()
     keys = np.minimum(start, end) * len(pos) + np.maximum(start, end)
     sides = np.argsort(keys, kind="stable")
     sides = sides[start[sides] != end[sides]]
-    one, other, manifold = _meeting(sides, keys[sides])
+    one, other, manifold = _shared_sides(sides, keys[sides])
     i, j = one // 3, other // 3
     if not len(i):
         return np.empty((2, 0), np.int64), np.empty(0, np.float32), len(face)
@@ -29,25 +29,26 @@ def face_graph(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarra
     normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     spans = np.square(corners - np.roll(corners, 1, axis=1)).sum(axis=2).max(axis=1)
     normal[np.linalg.norm(normal, axis=1) <= _SLIVER * spans] = 0
-    opposed = start[one] == start[other]  # Faces that agree run along their side in opposite ways.
-    sign = _outward(corners, normal, i[manifold], j[manifold], opposed[manifold])
+    # Consistently oriented faces traverse their shared side in opposite directions.
+    opposed = start[one] == start[other]
+    sign = _orientation(corners, normal, i[manifold], j[manifold], opposed[manifold])
 
     along = pos[end[one]] - pos[start[one]]
     length = np.linalg.norm(along, axis=1)
     second = normal[j] * np.where(opposed, -1, 1)[:, None]
     sine = np.einsum("ek,ek->e", np.cross(normal[i], second), along) / length
     angle = sign[i] * np.arctan2(sine, np.einsum("ek,ek->e", normal[i], second) + 0.0)
-    fold = np.where((angle > 0) & manifold, _CONVEX * angle, angle)
-    weight = length / length.mean() / (1 + np.square(fold / _FOLD))
+    fold = np.where((angle > 0) & manifold, _CONVEX_FACTOR * angle, angle)
+    weight = length / length.mean() / (1 + np.square(fold / _HALVING_ANGLE))
     return np.sort([i, j], axis=0), weight.astype(np.float32), len(face)
 
 
-def _checked(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """[V, 3] and [F, 3]. Three faces are read as PyG has them, as columns."""
+def _check_mesh(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `pos` as [V, 3] and `face` as [F, 3]. A 3 × 3 `face` is read by columns, as in PyG."""
     if pos.ndim != 2 or pos.shape[1] not in (2, 3) or not len(pos):
         raise ValueError(f"expected pos of shape [V, 3] or [V, 2], got {describe(pos)}")
     if (bad := ~np.isfinite(pos)).any():
-        raise ValueError(f"expected finite pos, got {pos[bad][0]} in row {first(bad)[0]}")
+        raise ValueError(f"expected finite pos, got {pos[bad][0]} in row {first_true(bad)[0]}")
     if face.ndim != 2 or 3 not in face.shape or face.dtype.kind not in "iu":
         raise ValueError(
             f"expected face as integers of shape [3, F] or [F, 3], got {describe(face)}"
@@ -58,8 +59,8 @@ def _checked(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return pos, face.T if len(face) == 3 else face
 
 
-def _meeting(sides: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pairs of equal sides, and whether they are the only two. More than two form a ring."""
+def _shared_sides(sides: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pair the sides that coincide, and flag the manifold ones. Three or more form a ring."""
     begins = np.flatnonzero(np.diff(keys, prepend=-1))
     counts = np.diff(begins, append=len(keys))
     chain, rings = np.flatnonzero(keys[1:] == keys[:-1]), counts > 2
@@ -67,15 +68,16 @@ def _meeting(sides: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return sides[one], sides[other], np.repeat(counts, counts)[one] == 2
 
 
-def _outward(
+def _orientation(
     corners: np.ndarray, normal: np.ndarray, i: np.ndarray, j: np.ndarray, opposed: np.ndarray
 ) -> np.ndarray:
-    """1 for each face whose normal points outwards, and else −1.
+    """Return 1 for each face whose normal points outwards, and −1 for the others.
 
-    A closed surface has an inside. On an open one, the greater part of the faces is right.
+    A closed surface is oriented by the sign of its volume, and an open one by a majority vote.
     """
     size = len(normal)
-    # Node f is the front of a face, and f + size its back. Each component is one side of a surface.
+    # Node f is the front of a face and f + size its back, so each component is one side of a
+    # surface.
     pairs = (np.r_[i, i + size], np.r_[j + size * opposed, j + size * ~opposed])
     joined = scipy.sparse.coo_array((np.ones(2 * len(i)), pairs), shape=(2 * size,) * 2)
     front, back = scipy.sparse.csgraph.connected_components(joined.tocsr())[1].reshape(2, size)

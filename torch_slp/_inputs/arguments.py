@@ -1,4 +1,4 @@
-"""Checks and conversions that all entry points share. Inner code trusts what passed here."""
+"""Argument checks and conversions that all entry points share."""
 
 import math
 import numbers
@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.devices import moved
-from .._runtime.messages import Argument, BadArgument, warn
-from .._runtime.private import outside_transforms, unwrapped
-from .._runtime.tracing import readable
+from .._runtime.devices import to_device
+from .._runtime.messages import Argument, ArgumentError, warn
+from .._runtime.torch_internals import outside_transforms, unwrapped
+from .._runtime.tracing import has_values
 
 # A tensor, a NumPy array, or anything that NumPy turns into one.
 Array = Any
 
 
 def describe(value: Any) -> str:
-    """What came, for error messages."""
-    if isinstance(value, (Tensor, np.ndarray)):  # The compiler of torch 2.5 knows no union.
+    """Describe the type and shape of `value` for an error message."""
+    if isinstance(value, (Tensor, np.ndarray)):  # Dynamo in torch 2.5 rejects a union type here.
         return f"{str(value.dtype).removeprefix('torch.')} of shape {list(value.shape)}"
     return type(value).__name__
 
@@ -35,7 +35,7 @@ def refuse_pair(value: Any, name: str) -> None:
 
 
 def as_numpy(value: Array, name: str) -> np.ndarray:
-    """`value` on the host. The result may share the caller's memory: never write to it."""
+    """Convert `value` to a NumPy array. It may share the caller's memory, so never write to it."""
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
             raise TypeError(f"expected {name} to be dense, got a {value.layout} tensor")
@@ -46,22 +46,22 @@ def as_numpy(value: Array, name: str) -> np.ndarray:
         raise TypeError(f"expected {name} to be a plain array, got a masked one; use .filled()")
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
-        came = describe(array if array.ndim else value)
-        raise TypeError(f"expected {name} to be an array of real numbers, got {came}")
+        received = describe(array if array.ndim else value)
+        raise TypeError(f"expected {name} to be an array of real numbers, got {received}")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def as_tensor(value: Array, name: str, device: torch.device | None = None) -> Tensor:
-    """`value` as a tensor, still attached to its autograd history."""
+    """Convert `value` to a tensor, keeping its autograd history."""
     if not isinstance(value, Tensor):
         value = torch.from_numpy(np.array(as_numpy(value, name), order="C"))
     if value.is_complex() or value.layout != torch.strided:
         raise TypeError(f"expected {name} to be dense and real, got {describe(value)}")
-    return value if device is None else moved(value, device)
+    return value if device is None else to_device(value, device)
 
 
 def as_signal(value: Array, name: str) -> Tensor:
-    """A floating-point tensor of shape [N], [N, C] or [..., N, C]."""
+    """Convert `value` to a floating-point tensor of shape [N], [N, C] or [..., N, C]."""
     refuse_pair(value, name)
     signal = as_tensor(value, name)
     if not signal.is_floating_point():
@@ -77,17 +77,17 @@ def as_signal(value: Array, name: str) -> Tensor:
 
 
 def working_dtype(signal: Tensor) -> torch.dtype:
-    """Half precision accumulates in float32."""
+    """Return the dtype to compute in. Half precision is accumulated in float32."""
     return torch.float64 if signal.dtype == torch.float64 else torch.float32
 
 
-def peek(value: Array, name: str) -> np.ndarray:
-    """The values of `value` for checking, also where torch.func has wrapped it."""
+def inspect_values(value: Array, name: str) -> np.ndarray:
+    """Return the values as an array for validation, even if torch.func has wrapped them."""
     return as_numpy(unwrapped(value) if isinstance(value, Tensor) else value, name)
 
 
-def first(flags: Array) -> tuple[int, ...]:
-    """The position of the first true flag."""
+def first_true(flags: Array) -> tuple[int, ...]:
+    """Return the index of the first true flag."""
     return tuple(int(i) for i in np.unravel_index(int(flags.argmax()), flags.shape))
 
 
@@ -100,12 +100,14 @@ def check_mask(mask: Array, num_nodes: int, values: bool = True) -> None:
         return
     if shape != [0] and (len(shape) != 1 or "int" not in str(mask.dtype)):
         raise TypeError(f"expected mask to be booleans or node indices, got {describe(mask)}")
-    if shape == [0] or not values or not readable(mask):
+    if shape == [0] or not values or not has_values(mask):
         return
-    index = peek(mask, "mask")
+    index = inspect_values(mask, "mask")
     outside = (index < 0) | (index >= num_nodes)
     if outside.any():
-        raise ValueError(f"expected mask indices in [0, {num_nodes}), got {index[first(outside)]}")
+        raise ValueError(
+            f"expected mask indices in [0, {num_nodes}), got {index[first_true(outside)]}"
+        )
     if shape[0] == num_nodes > 2 and index.max() <= 1:
         raise TypeError(
             f"expected mask to be booleans or node indices, got {num_nodes} zeros and ones as "
@@ -122,38 +124,38 @@ def check_mask(mask: Array, num_nodes: int, values: bool = True) -> None:
 def check_node_weight(
     node_weight: Array, num_nodes: int, used: Array = None, values: bool = True
 ) -> None:
-    """Accept one value in [0, inf] for each node. Only the nodes in `used` count."""
+    """Require one value in [0, inf] for each node. Only the nodes flagged in `used` are checked."""
     if list(node_weight.shape) != [num_nodes]:
         raise ValueError(
             f"expected node_weight of shape [{num_nodes}], got {list(node_weight.shape)}"
         )
-    if values and readable(node_weight, used):
+    if values and has_values(node_weight, used):
         valid = node_weight >= 0
-        bad = peek(~valid if used is None else ~valid & used, "node_weight")
+        bad = inspect_values(~valid if used is None else ~valid & used, "node_weight")
         if bad.any():
-            node = first(bad)[0]
-            value = peek(node_weight, "node_weight")[node]
+            node = first_true(bad)[0]
+            value = inspect_values(node_weight, "node_weight")[node]
             raise ValueError(f"expected node_weight >= 0, got {value} at node {node}")
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
-    """`value`, if it is among `choices`."""
+    """Return `value`, or raise unless it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"expected {name} to be one of {list(choices)}, got {value!r}")
     return value
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
-    """`value` as an int, if it is one and at least `least`."""
+def whole_number(value: Any, name: str, smallest: int) -> int:
+    """Return `value` as an int, or raise unless it is an integer of at least `smallest`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"expected {name} to be an integer, got {value!r}")
-    if int(value) < least:
-        raise BadArgument("expected ", Argument(name), f" >= {least}, got {value}")
+    if int(value) < smallest:
+        raise ArgumentError("expected ", Argument(name), f" >= {smallest}, got {value}")
     return int(value)
 
 
 def non_negative(value: Any, name: str) -> float:
-    """`value` as a float, if it is finite and not negative."""
+    """Return `value` as a float, or raise unless it is finite and not negative."""
     if type(value) is float and 0 <= value < math.inf:
         return value
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
@@ -161,12 +163,12 @@ def non_negative(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"expected {name} to be a number, got {describe(value)}")
     if not 0 <= float(value) < math.inf:
-        raise BadArgument("expected ", Argument(name), f" to be finite and >= 0, got {value}")
+        raise ArgumentError("expected ", Argument(name), f" to be finite and >= 0, got {value}")
     return float(value)
 
 
-def share(value: Any, name: str) -> float:
-    """`value` as a float, if it is between 0 and 1."""
+def unit_fraction(value: Any, name: str) -> float:
+    """Return `value` as a float, or raise unless it is between 0 and 1."""
     if non_negative(value, name) > 1:
         raise ValueError(f"expected {name} between 0 and 1, got {value}")
     return float(value)

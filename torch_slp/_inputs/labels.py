@@ -1,4 +1,4 @@
-"""Reading `y`, `mask` and `node_weight`: which nodes are observed, and what they hold."""
+"""Validation of `y`, `mask` and `node_weight`, which say what is observed at each node."""
 
 import math
 from typing import NamedTuple
@@ -8,26 +8,26 @@ import torch
 
 from .._runtime.memory import require_memory
 from .._runtime.messages import ReadAsClasses, warn
-from .arguments import Array, as_numpy, check_mask, check_node_weight, describe, first
+from .arguments import Array, as_numpy, check_mask, check_node_weight, describe, first_true
 from .missing import Entries, warn_wrapped
 
-_MANY_CLASSES, _COUNTLESS = 8, 50
+_MANY_CLASSES_IF_DENSE, _MANY_CLASSES = 8, 50
 _FLOATS = {2: torch.float16, 4: torch.float32, 8: torch.float64}
 
 
 class Labels(NamedTuple):
-    """`y` once it is checked. Only the doors see it: they pose a `Problem` for the rest."""
+    """The validated `y`. Only the entry points use it, and they build a `Problem` from it."""
 
     kind: str  # "classes", "signal", or "flags" for several 0/1 targets
     values: np.ndarray  # [N, C], with C = 1 for classes; meaningful only where observed
     observed: np.ndarray  # [N, C]
     node_weight: np.ndarray | None  # [N]
     flat: bool  # whether y has one dimension
-    dtype: torch.dtype | None  # of a signal
-    device: torch.device | None  # None if y is no tensor
-    shape: tuple[int, ...]  # of the nodes in the user's arrays: (N,), or that of an image
-    names: np.ndarray | None  # of the classes, if `values` are only their positions
-    categorical: bool  # whether y says that it holds classes
+    dtype: torch.dtype | None  # the dtype of a signal, or None for classes
+    device: torch.device | None  # None unless y is a tensor
+    shape: tuple[int, ...]  # the shape of the node axes of y: (N,), or an image's shape
+    names: np.ndarray | None  # the class names, if `values` holds indices into them
+    categorical: bool  # whether the container of y declares it categorical
 
 
 def read_labels(
@@ -37,7 +37,10 @@ def read_labels(
     first_node: int = 0,
     shape: tuple[int, ...] | None = None,
 ) -> Labels:
-    """Messages number the nodes from `first_node`. `shape` is that of `y` without channels."""
+    """Validate the labels. `shape` is the shape of `y` without its channels.
+
+    Error messages number the nodes from `first_node`.
+    """
     array, names = entries.values, entries.names
     if shape is not None and len(shape) > 1:
         array = array.reshape(math.prod(shape), *array.shape[len(shape) :])
@@ -54,12 +57,13 @@ def read_labels(
     kind = "signal" if is_signal else "classes" if values.shape[1] == 1 else "flags"
 
     observed = np.isfinite(values) if is_signal else values != np.int8(-1)
-    sound = is_signal and np.count_nonzero(observed) == values.size
-    if mask is None and is_signal and not sound:
+    all_finite = is_signal and np.count_nonzero(observed) == values.size
+    if mask is None and is_signal and not all_finite:
         observed = ~np.isnan(values)
     elif mask is not None:
         mask = as_numpy(mask, "mask")
-        if mask.dtype != bool or mask.shape != values.shape:  # It may have one for each entry.
+        # A mask may have one flag for each entry.
+        if mask.dtype != bool or mask.shape != values.shape:
             check_mask(mask, len(values))
         observed = np.zeros(values.shape, bool)
         observed[mask if mask.size else slice(0)] = True
@@ -70,8 +74,8 @@ def read_labels(
         check_node_weight(node_weight, len(values), observed.any(axis=1))
         observed &= (node_weight > 0)[:, None]
 
-    if not sound:
-        _refuse_bad(kind, values, observed, first_node)
+    if not all_finite:
+        _check_observed_values(kind, values, observed, first_node)
     if kind == "classes" and values.dtype.kind == "u" and mask is None:
         warn_wrapped(values[observed])
     return Labels(
@@ -88,7 +92,9 @@ def read_labels(
     )
 
 
-def _refuse_bad(kind: str, values: np.ndarray, observed: np.ndarray, first_node: int) -> None:
+def _check_observed_values(
+    kind: str, values: np.ndarray, observed: np.ndarray, first_node: int
+) -> None:
     if kind == "signal":
         bad, expected = ~np.isfinite(values), "a finite value"
     elif kind == "classes":
@@ -99,16 +105,16 @@ def _refuse_bad(kind: str, values: np.ndarray, observed: np.ndarray, first_node:
     if not bad.any():
         return
     hint = "" if kind == "signal" else " Without a mask, -1 is unlabelled; pass a signal as floats."
-    if values.dtype.kind == "u" and values[first(bad)] == np.iinfo(values.dtype).max:
+    if values.dtype.kind == "u" and values[first_true(bad)] == np.iinfo(values.dtype).max:
         hint = f" That is how {values.dtype} stores -1: use a signed type."
     raise ValueError(
-        f"expected {expected} on each labelled node, got {values[first(bad)]} at node "
-        f"{first_node + first(bad)[0]}.{hint}"
+        f"expected {expected} on each labelled node, got {values[first_true(bad)]} at node "
+        f"{first_node + first_true(bad)[0]}.{hint}"
     )
 
 
 def as_classes(labels: Labels) -> Labels:
-    """Floats are classes too if they are whole, and only NaN has made them floats."""
+    """Require classes. Whole floats with NaN count as classes, as pandas stores them that way."""
     values, given = labels.values, labels.values[labels.observed]
     whole = labels.kind == "signal" and values.shape[1] == 1 and np.isnan(values).any()
     if whole and ((given % 1 == 0) & (given >= -1) & (given < 2**53)).all():
@@ -123,15 +129,17 @@ def as_classes(labels: Labels) -> Labels:
 
 
 def warn_counts(labels: Labels) -> None:
-    """Numbers that are to be smoothed may well be counts or grey levels."""
+    """Warn if integers that will be read as classes look like counts or grey levels."""
     if labels.kind != "classes" or labels.categorical:
         return
     classes = present_classes(labels)
     if labels.names is not None:
         kind, doubtful = "numbers as text", all(map(_is_number, labels.names.tolist()))
     else:
-        many = len(classes) >= (_MANY_CLASSES if labels.observed.mean() > 0.5 else _COUNTLESS)
-        kind, doubtful = "integers", many or (len(classes) > 1 and classes[-1] >= _COUNTLESS)
+        many = len(classes) >= (
+            _MANY_CLASSES_IF_DENSE if labels.observed.mean() > 0.5 else _MANY_CLASSES
+        )
+        kind, doubtful = "integers", many or (len(classes) > 1 and classes[-1] >= _MANY_CLASSES)
     if doubtful:
         message = (
             f"y holds {kind}, so its {len(classes):,} distinct values are solved as unordered "
@@ -149,12 +157,12 @@ def _is_number(text: object) -> bool:
 
 
 def present_classes(labels: Labels) -> np.ndarray:
-    """The distinct classes, sorted."""
+    """Return the distinct observed classes in sorted order."""
     return np.unique(labels.values[labels.observed]).astype(np.int64)
 
 
 def one_hot(labels: Labels, classes: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """A column for each class, and NaN on unobserved nodes."""
+    """Return the one-hot encoding, with NaN on unobserved nodes."""
     nodes = np.flatnonzero(labels.observed)
     table = np.full((len(labels.values), len(classes)), np.nan, dtype)
     table[nodes] = 0

@@ -1,4 +1,4 @@
-"""What counts as a label and what as missing, in whatever container `y` comes."""
+"""Reading values and missing entries from tensors, arrays, pandas, Arrow and Polars."""
 
 import math
 import numbers
@@ -13,16 +13,16 @@ from torch import Tensor
 from .._runtime.messages import warn
 from .arguments import Array, as_numpy, refuse_pair
 
-# What is left of a missing value once an array has been turned into strings.
+# A missing value becomes one of these when its array is converted to strings.
 _MISSING_TEXT = ("", "-1", "nan", "<NA>")
 
 
 class Entries(NamedTuple):
-    values: np.ndarray  # numbers, or positions in `names`; anything where missing
-    missing: np.ndarray | None = None  # as the container marks them; NaN and −1 stay as they are
-    names: np.ndarray | None = None  # the sorted classes, unless they are numbers from 0 upwards
-    categorical: bool = False  # whether the container says that these are classes
-    dtype: torch.dtype | None = None  # these two of a tensor
+    values: np.ndarray  # numbers, or indices into `names`; arbitrary where missing
+    missing: np.ndarray | None = None  # the container's own mask, which excludes NaN and −1
+    names: np.ndarray | None = None  # the sorted classes, unless they are non-negative integers
+    categorical: bool = False  # whether the container declares its entries categorical
+    dtype: torch.dtype | None = None  # The dtype and the device are set only for a tensor.
     device: torch.device | None = None
 
 
@@ -30,7 +30,7 @@ def read_entries(y: Array) -> Entries:
     refuse_pair(y, "y")
     if isinstance(y, Tensor):
         entries = Entries(np.empty(0), dtype=y.dtype, device=y.device)
-        if hasattr(y, "get_mask"):  # a MaskedTensor, whose mask marks what is there
+        if hasattr(y, "get_mask"):  # This is a MaskedTensor, whose mask marks the present entries.
             data, present = y.get_data(), y.get_mask()  # type: ignore[attr-defined]
             return entries._replace(values=as_numpy(data, "y"), missing=~as_numpy(present, "y"))
         return entries._replace(values=as_numpy(y, "y"))
@@ -48,7 +48,7 @@ def read_entries(y: Array) -> Entries:
 
 
 def as_values(entries: Entries) -> Entries:
-    """Integers and booleans as a signal."""
+    """Treat integers and booleans as real values rather than as classes."""
     if entries.names is not None or entries.categorical:
         raise TypeError("expected y to hold numbers under this loss, got text or categories")
     if entries.values.dtype.kind == "f":
@@ -68,8 +68,8 @@ def _unwrap(y: Array) -> tuple[np.ndarray, np.ndarray | None]:
             dtype, missing = np.result_type(*plain), np.asarray(y.isna())
             return np.where(missing, 0, np.asarray(y.astype(object))).astype(dtype), missing
     elif hasattr(y, "null_count"):  # Arrow and Polars turn integers with nulls into floats.
-        if lister := getattr(y, "to_pylist", getattr(y, "to_list", None)):
-            return np.array(lister(), object), None
+        if to_list := getattr(y, "to_pylist", getattr(y, "to_list", None)):
+            return np.array(to_list(), object), None
     elif isinstance(y, list | tuple) and any(isinstance(v, str | bytes) for v in y):
         return np.array(y, object), None
     return np.asarray(y), None
@@ -94,8 +94,8 @@ def _from_objects(values: np.ndarray, marked: np.ndarray | None, categorical: bo
         given = values[~missing].tolist()
     kinds = {_kind(kind) for kind in set(map(type, given))}
     if len(kinds) > 1 or ("number" not in kinds and given and not named):
-        came = " and ".join(sorted(kinds))
-        raise TypeError(f"expected y to hold either real numbers or text, got {came}")
+        received = " and ".join(sorted(kinds))
+        raise TypeError(f"expected y to hold either real numbers or text, got {received}")
     array, names = np.array(given) if given else np.empty(0, int), None
     if named and (array.dtype.kind not in "biu" or (array < 0).any()):
         names, array = np.unique(array, return_inverse=True)
@@ -111,7 +111,7 @@ def _kind(kind: type) -> str:
 
 
 def warn_wrapped(classes: np.ndarray) -> None:
-    """−1 in an unsigned array is stored as its greatest value."""
+    """Warn if an unsigned array seems to hold −1, which it stores as its maximum."""
     if classes.dtype.kind == "u" and (classes == (top := np.iinfo(classes.dtype).max)).any():
         rest = classes[classes != top]
         if rest.size and rest.max() < top - 1:
@@ -122,9 +122,9 @@ def warn_wrapped(classes: np.ndarray) -> None:
 
 
 def in_order_of(keys: list[Any], values: Any, name: str) -> list[Any] | None:
-    """The entries of a dict or a pandas Series for `keys`, and None for those that it lacks.
+    """Look up `keys` in a dict or a pandas Series, with None for each key that it lacks.
 
-    The result is None for anything else, and for a Series whose index only counts its rows.
+    Return None for other containers, and for a Series whose index only counts its rows.
     """
     if not isinstance(values, Mapping):
         if not hasattr(values, "iloc") or values.ndim != 1:
@@ -133,12 +133,12 @@ def in_order_of(keys: list[Any], values: Any, name: str) -> list[Any] | None:
         if index == list(range(len(keys))) and set(index) != set(keys):
             return None
     table = {key: value for key, value in values.items() if not _is_missing(key)}
-    strangers = table.keys() - set(keys) - {-1}
-    if strangers:
+    unknown_keys = table.keys() - set(keys) - {-1}
+    if unknown_keys:
         more = "…" if len(keys) > 10 else ""
         raise ValueError(
             f"expected the keys of {name} to be among {keys[:10]}{more}, got "
-            f"{next(key for key in table if key in strangers)!r}"
+            f"{next(key for key in table if key in unknown_keys)!r}"
         )
     if not isinstance(values, Mapping) and not values.index.is_unique:
         twice = values.index[values.index.duplicated()][0]

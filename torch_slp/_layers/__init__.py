@@ -1,1 +1,1 @@
-"""The PyG layers, with their steps, and `exact/` for the one that runs to the optimum."""
+"""The PyG layers, which either unroll the iteration or solve to the optimum."""

@@ -1,4 +1,4 @@
-"""What the layers share: reading their input, choosing a backend, and being stored."""
+"""The base class of the layers: reading their input, choosing a backend, and pickling."""
 
 import math
 from typing import Any, ClassVar
@@ -10,16 +10,26 @@ from .._api.graph import Graph, as_prepared
 from .._api.matching import image_as_rows
 from .._backends.choice import BACKENDS, refuse, resolve
 from .._backends.gpu.tiles import tile_for
-from .._backends.torch.passing import IncidencePassing
-from .._graph.inputs import WrongSize
-from .._graph.preparing import SortCache
-from .._graph.trusted import Prepared
-from .._inputs.arguments import Array, describe, one_of, working_dtype
+from .._backends.torch.algorithm1 import IncidencePassing
+from .._graph.edge_list import (
+    GraphSizeError,
+    is_edge_index,
+    is_sparse,
+    sparse_entries,
+    sparse_shape,
+)
+from .._graph.preparing import PreparedGraph, SortCache
+from .._inputs.arguments import Array, as_tensor, describe, one_of, working_dtype
 from .._problem.penalties import PENALTIES
-from .._runtime.private import INSPECTED, explainer_mask, has_hooks, transformed
-from .._runtime.stored import opened, stamped
-from .._runtime.tracing import exporting, readable
-from .exact.host import LastSolve
+from .._runtime.serialization import split_version, with_version
+from .._runtime.torch_internals import (
+    INSPECTOR_ATTRIBUTES,
+    explainer_mask,
+    has_hooks,
+    in_function_transform,
+)
+from .._runtime.tracing import has_values, is_exporting
+from .exact_solver import LastSolve
 
 _METHODS = ("message", "aggregate", "update", "multiply")
 
@@ -32,12 +42,12 @@ def _resolve(
 
 
 class MaskedGraph(Graph):
-    """A graph whose weights already hold the explainer's edge mask."""
+    """A graph whose weights have been multiplied by the explainer's edge mask already."""
 
 
 class Propagation(IncidencePassing):
-    # The attributes that earlier releases did not store.
-    _ADDED: ClassVar[dict[str, Any]] = {}
+    # These are the defaults of attributes that earlier releases did not store.
+    _STATE_DEFAULTS: ClassVar[dict[str, Any]] = {}
 
     def __init__(
         self, penalty: str, cached: bool, backend: str, validate: bool, **kwargs: Any
@@ -47,28 +57,34 @@ class Propagation(IncidencePassing):
         self.penalty = one_of(penalty, "penalty", PENALTIES)
         self.backend = one_of(backend, "backend", BACKENDS)
         self.cached, self.validate = bool(cached), bool(validate)
-        self._forget()
+        self._clear_caches()
 
-    def _forget(self) -> None:
+    def _clear_caches(self) -> None:
         self._cache, self._last = SortCache(), LastSolve()
 
     def reset_parameters(self) -> None:
         """Empty the cache."""
         super().reset_parameters()
-        self._forget()
+        self._clear_caches()
 
     def __getstate__(self) -> dict[str, Any]:
-        left_out = (*INSPECTED, "_cache", "_last", "_compiled_call_impl")
-        return stamped({name: value for name, value in vars(self).items() if name not in left_out})
+        left_out = (*INSPECTOR_ATTRIBUTES, "_cache", "_last", "_compiled_call_impl")
+        return with_version(
+            {name: value for name, value in vars(self).items() if name not in left_out}
+        )
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        state = {name: value for name, value in opened(stored)[0].items() if name not in INSPECTED}
+        state = {
+            name: value
+            for name, value in split_version(stored)[0].items()
+            if name not in INSPECTOR_ATTRIBUTES
+        }
         IncidencePassing.__init__(self)
-        torch.nn.Module.__setstate__(self, self._ADDED | state)
-        self._forget()
+        torch.nn.Module.__setstate__(self, self._STATE_DEFAULTS | state)
+        self._clear_caches()
 
-    def _nodes_last_but_one(self, x: Tensor) -> Tensor:
-        """`x` as [..., N, C], in the working dtype."""
+    def _canonical_layout(self, x: Tensor) -> Tensor:
+        """Convert `x` to [..., N, C] in the working dtype."""
         if x.dim() == 1:
             x = x.unsqueeze(-1)
         elif not -x.dim() <= self.node_dim < x.dim():
@@ -77,54 +93,60 @@ class Propagation(IncidencePassing):
             x = x.movedim(self.node_dim, -2)
         return x.to(working_dtype(x))
 
-    def _like(self, x: Tensor, out: Tensor) -> Tensor:
-        """The way back."""
+    def _restore_layout(self, x: Tensor, out: Tensor) -> Tensor:
+        """Restore the input's layout and dtype."""
         if x.dim() == 1:
             out = out.squeeze(-1)
         elif self.node_dim != -2:
             out = out.movedim(-2, self.node_dim)
         return out.to(x.dtype)
 
-    def _image_as_rows(self, x: Tensor, edge_index: Any, error: WrongSize) -> tuple[Tensor, int]:
-        if self.node_dim != -2:  # The user has said where the nodes are.
+    def _image_as_rows(
+        self, x: Tensor, edge_index: Any, error: GraphSizeError
+    ) -> tuple[Tensor, int]:
+        if self.node_dim != -2:  # The user has named the axis of the nodes.
             raise error
         return image_as_rows(x, edge_index, error)
 
-    def _checks(self, x: Tensor) -> bool:
-        capturing = x.is_cuda and readable() and torch.cuda.is_current_stream_capturing()
+    def _should_validate(self, x: Tensor) -> bool:
+        capturing = x.is_cuda and has_values() and torch.cuda.is_current_stream_capturing()
         return self.validate and not capturing
 
-    def _prepare(self, targets: Tensor, edge_index: Any, edge_weight: Array) -> Prepared:
+    def _prepare(self, targets: Tensor, edge_index: Any, edge_weight: Array) -> PreparedGraph:
         cache = self._cache if self.cached else None
         edge_mask = None if isinstance(edge_index, MaskedGraph) else explainer_mask(self)
-        size, check = targets.size(-2), self._checks(targets)
+        size, check = targets.size(-2), self._should_validate(targets)
         return as_prepared(edge_index, edge_weight, size, cache, edge_mask, check)
 
     def explain_message(self, inputs: Tensor, dim_size: int) -> Tensor:
-        """An explainer's mask has scaled the weights instead, since messages are not per edge."""
+        """Leave the messages unchanged.
+
+        The explainer's mask has scaled the edge weights instead.
+        """
         return inputs
 
-    def _backend_for(self, targets: Tensor, obstacle: str = "") -> str:
-        obstacle = obstacle or self._obstacle()
+    def _backend_for(self, targets: Tensor, unsupported: str = "") -> str:
+        unsupported = unsupported or self._reason_for_torch()
         if self.backend in ("fused", "triton"):
-            refuse(self.backend, obstacle)
-        elif obstacle:
+            refuse(self.backend, unsupported)
+        elif unsupported:
             return "torch"
         width = 1
-        if targets.is_cuda:  # Only the variant matters, and a compiled model may not know the size.
-            side_by_side = targets.shape[:-2] if PENALTIES[self.penalty].separable else ()
-            width = tile_for(math.prod([*side_by_side, targets.size(-1)]), self.penalty).example
+        # Only the tile matters, since a compiled model may not know the exact size.
+        if targets.is_cuda:
+            batch_shape = targets.shape[:-2] if PENALTIES[self.penalty].separable else ()
+            width = tile_for(math.prod([*batch_shape, targets.size(-1)]), self.penalty).example
         return _resolve(self.backend, targets.device, targets.dtype, width, self.penalty)
 
-    def _obstacle(self) -> str:
-        """What needs the torch backend, if anything does."""
-        if exporting() and self.backend == "auto":  # Other runtimes lack the fused operators.
+    def _reason_for_torch(self) -> str:
+        """Name the feature that requires the torch backend, or return an empty string."""
+        if is_exporting() and self.backend == "auto":  # Other runtimes lack the fused operators.
             return "an export"
         if self.explain or has_hooks(self):
             return "hooks or explainers"
         if self._overrides():
             return "an overridden method"
-        return "torch.func transforms or forward-mode gradients" if transformed() else ""
+        return "torch.func transforms or forward-mode gradients" if in_function_transform() else ""
 
     def _overrides(self) -> bool:
         cls = type(self)
@@ -134,7 +156,8 @@ class Propagation(IncidencePassing):
             or self._own_propagate
         )
 
-    # PyG gives each class a generated `propagate`, so an override is visible only at definition.
+    # PyG generates a `propagate` for each class, so an override can be detected only when the class
+    # is defined.
     _own_propagate = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -142,8 +165,35 @@ class Propagation(IncidencePassing):
         cls._own_propagate = cls._own_propagate or "propagate" in cls.__dict__
 
 
-def on_device_of(targets: Tensor, graph: Prepared) -> tuple[Tensor, Tensor | None]:
-    """The pairs and the weights, ready to meet `targets`."""
+def on_device_of(targets: Tensor, graph: PreparedGraph) -> tuple[Tensor, Tensor | None]:
+    """Return the pairs and the weights on the device of `targets`, the weights in its dtype."""
     if graph.pairs.device != targets.device:
         graph = graph.to(targets.device)
     return graph.pairs, None if graph.weight is None else graph.weight.to(targets)
+
+
+def as_one_graph(
+    x: tuple[Tensor, Tensor], edge_index: Any, edge_weight: Array, flow: str, node_dim: int
+) -> tuple[Tensor, Tensor, Array]:
+    """Join the two sides of a bipartite graph from `to_hetero`, with the sources numbered first."""
+    if len(x) != 2 or not all(isinstance(side, Tensor) for side in x):
+        received = ", ".join(map(describe, x))
+        raise TypeError(f"expected x to be a tensor or a pair of tensors, got ({received})")
+    sizes = [side.size(node_dim if side.dim() > 1 else 0) for side in x]
+    if is_sparse(edge_index):  # `adj_t` has a row for each target.
+        if list(sparse_shape(edge_index)) != sizes[::-1] or edge_weight is not None:
+            raise ValueError(
+                f"expected adj_t of shape {sizes[::-1]} and no edge_weight, got "
+                f"{list(sparse_shape(edge_index))} and {describe(edge_weight)}"
+            )
+        ends, edge_weight = sparse_entries(edge_index)
+        target, source = as_tensor(ends, "adj_t")
+    elif is_edge_index(edge_index):
+        source, target = edge_index if flow == "source_to_target" else edge_index.flip(0)
+    else:
+        raise TypeError(f"expected edge_index or adj_t beside a pair, got {describe(edge_index)}")
+    # An index beyond its own side must stay out of range, so that the usual check reports it.
+    ends = torch.stack(
+        [torch.where(source < sizes[0], source, -1), torch.where(target < 0, -1, target + sizes[0])]
+    )
+    return torch.cat(x, node_dim if x[0].dim() > 1 else 0), ends, edge_weight

@@ -8,16 +8,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._api.graph import Graph, as_prepared
-from .._graph.foreign import is_pyg_data, read_pyg_data
-from .._graph.inputs import is_index
+from .._graph.edge_list import is_edge_index, is_pyg_data, read_pyg_data
 from .._inputs.arguments import describe, non_negative
-from .._runtime.stored import opened, stamped
+from .._runtime.serialization import split_version, with_version
 
-_BLOCK = 2**22  # feature values gathered at one time
+_BLOCK = 2**22  # This many feature values are gathered at a time.
 
 
 class SimilarityGate(torch.nn.Module):
-    r"""Edge weights that are learned from how alike the features at both ends are.
+    r"""Learned edge weights that grow with the cosine similarity of the features at both ends.
 
     .. math::
         w_{ij} = \text{greatest} \cdot \operatorname{sigmoid}(\text{slope}
@@ -44,20 +43,20 @@ class SimilarityGate(torch.nn.Module):
         self._last: tuple[list[Tensor], Tensor] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return stamped(super().__getstate__() | {"_last": None})
+        return with_version(super().__getstate__() | {"_last": None})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"greatest": 1.0} | opened(state)[0])
+        super().__setstate__({"greatest": 1.0} | split_version(state)[0])
 
     def forward(self, x: Tensor, edge_index: Tensor | Graph) -> Tensor:
-        """A weight for each column of ``edge_index``, from dense or sparse features ``[N, F]``."""
+        """Return a weight for each edge, from dense or sparse features ``[N, F]``."""
         if not isinstance(x, Tensor) or x.dim() != 2:
             raise ValueError(f"expected x of shape [N, F], got {describe(x)}")
         if not isinstance(edge_index, Tensor) and is_pyg_data(edge_index):
             edge_index, *_ = read_pyg_data(edge_index, edge_weight=None, num_nodes=None)
         if isinstance(edge_index, Graph):
             return self.on_pairs(x, as_prepared(edge_index, num_nodes=x.size(0)).pairs.to(x.device))
-        if not is_index(edge_index):
+        if not is_edge_index(edge_index):
             raise TypeError(
                 f"expected edge_index of shape [2, E] or a Graph, got {describe(edge_index)}"
             )
@@ -86,8 +85,9 @@ def _same(a: Tensor, b: Tensor) -> bool:
 
 def _cosine(x: Tensor, pairs: Tensor) -> Tensor:
     unit = F.normalize(x if x.layout == torch.strided else x.to_dense(), dim=1)
-    pairs = pairs.long()  # ONNX gathers by no other type.
-    if torch.compiler.is_compiling():  # The compiler fuses it, and may not know the size.
+    pairs = pairs.long()  # ONNX requires int64 indices.
+    # The compiler fuses the operations, and may not know the size.
+    if torch.compiler.is_compiling():
         return (unit[pairs[0]] * unit[pairs[1]]).sum(1)
     blocks = pairs.split(max(_BLOCK // x.size(1), 1), dim=1)
     return torch.cat([(unit[block[0]] * unit[block[1]]).sum(1) for block in blocks])

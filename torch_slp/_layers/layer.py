@@ -9,18 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.iteration import Iteration
+from .._backends.interface import UnrollSettings
 from .._backends.unrolling import unroll
-from .._graph.inputs import WrongSize
-from .._graph.trusted import Prepared, degree
+from .._graph.edge_list import GraphSizeError
+from .._graph.preparing import PreparedGraph, degree
 from .._inputs.arguments import Array, as_signal, as_tensor, non_negative, one_of, whole_number
 from .._problem.penalties import PENALTIES
-from .._runtime.stored import public
-from .._runtime.tracing import readable
+from .._runtime.serialization import public
+from .._runtime.tracing import has_values
 from .base import Propagation, on_device_of
-from .exact.operators import optimum
+from .exact_operators import optimum
 from .observations import observations
-from .steps import degree_sums, steps
+from .step_sizes import degree_sums, step_sizes
 
 _TOL = 1e-6
 
@@ -47,7 +47,7 @@ class SLPLayer(Propagation):
     Args:
         num_iters: The number of iterations, or ``None`` to solve as :func:`solve` does, on the CPU.
             ``output``, ``init``, ``backend`` and ``checkpoint`` then have no effect.
-        lam: The strength of the smoothing. 0 needs a ``mask`` or a ``node_weight``.
+        lam: The regularisation strength. 0 needs a ``mask`` or a ``node_weight``.
         penalty: ``"l1"``, ``"l2"`` or ``"squared"``, as in :func:`total_variation`.
         tol: With ``num_iters=None``, the relative gap to reach; 1e-6 by default.
         normalize: Multiply :math:`c_i` by the degree, so that ``lam`` means the same at any degree
@@ -75,7 +75,7 @@ class SLPLayer(Propagation):
         - **output:** the shape and dtype of ``x``
     """
 
-    _ADDED: ClassVar[dict[str, Any]] = {"tol": _TOL, "validate": True}
+    _STATE_DEFAULTS: ClassVar[dict[str, Any]] = {"tol": _TOL, "validate": True}
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class SLPLayer(Propagation):
 
     @property
     def lam(self) -> Tensor | float:
-        """The current strength of the smoothing: a tensor if it is learned."""
+        """The current regularisation strength, as a tensor if it is learned."""
         return self._lam if self.log_lam is None else self.log_lam.exp()
 
     @lam.setter
@@ -147,10 +147,10 @@ class SLPLayer(Propagation):
             node_weight: :math:`c_i`: 1 by default, 0 for unobserved, infinite for a hard target.
         """
         x = as_signal(x, "x")
-        targets = self._nodes_last_but_one(x)
+        targets = self._canonical_layout(x)
         try:
             graph = self._prepare(targets, edge_index, edge_weight)
-        except WrongSize as error:
+        except GraphSizeError as error:
             rows, axes = self._image_as_rows(x, edge_index, error)
             mask, node_weight = (_pixels_as_rows(v, axes) for v in (mask, node_weight))
             return self.forward(rows, edge_index, edge_weight, mask, node_weight).reshape(x.shape)
@@ -159,51 +159,54 @@ class SLPLayer(Propagation):
                 "with lam=0 and every node observed the layer is the identity. Pass mask=... "
                 "to propagate labels, or build it with lam > 0 to smooth features."
             )
-        targets, c = observations(targets, mask, node_weight, self._checks(targets))
+        targets, c = observations(targets, mask, node_weight, self._should_validate(targets))
         if self.num_iters is None:
-            return self._like(x, _by_mask(partial(self._solve, graph), targets, c))
+            return self._restore_layout(x, _by_mask(partial(self._solve, graph), targets, c))
         from_targets = self.init == "input" or (self.init == "auto" and mask is None)
         coupled = c.dim() > 1 and c.size(-1) > 1 and not PENALTIES[self.penalty].separable
-        obstacle = f'a mask for each channel under "{self.penalty}"' if coupled else ""
-        backend = self._backend_for(targets, obstacle)
+        unsupported = f'a mask for each channel under "{self.penalty}"' if coupled else ""
+        backend = self._backend_for(targets, unsupported)
         if backend == "torch" or c.dim() == 1:
-            return self._like(x, self._unroll(graph, from_targets, backend, targets, c))
+            return self._restore_layout(x, self._unroll(graph, from_targets, backend, targets, c))
         run = partial(self._unroll, graph, from_targets, backend)
-        return self._like(x, _by_mask(run, targets, c))
+        return self._restore_layout(x, _by_mask(run, targets, c))
 
     def _unroll(
-        self, graph: Prepared, from_targets: bool, backend: str, targets: Tensor, c: Tensor
+        self, graph: PreparedGraph, from_targets: bool, backend: str, targets: Tensor, c: Tensor
     ) -> Tensor:
         assert self.num_iters is not None
         pairs, weight = on_device_of(targets, graph)
         lam = self._lam if self.log_lam is None else self.log_lam.to(targets.dtype).exp()
         sums = degree_sums(pairs, weight, targets, backend)
-        gamma, beta = steps(sums, c, lam, self.normalize, backend)
-        iteration = Iteration(self.num_iters, self.penalty, from_targets, self.output == "average")
+        gamma, beta = step_sizes(sums, c, lam, self.normalize, backend)
+        iteration = UnrollSettings(
+            self.num_iters, self.penalty, from_targets, self.output == "average"
+        )
         return unroll(
             pairs, weight, targets, gamma, beta, iteration, backend, self, self.checkpoint
         )
 
-    def _solve(self, graph: Prepared, targets: Tensor, c: Tensor) -> Tensor:
+    def _solve(self, graph: PreparedGraph, targets: Tensor, c: Tensor) -> Tensor:
         if self._overrides():
             raise ValueError("expected num_iters for a subclass that overrides messages, got None")
         graph, c = graph.to(torch.device("cpu")), c.cpu().double()
         weight = None if graph.weight is None else graph.weight.double()
         soft = (c > 0) & (c < math.inf)
         if self._lam == 0:
-            firmness = torch.where(soft, c, 0.0) + math.inf  # stays in the autograd graph
+            # This keeps c in the autograd graph.
+            node_weight = torch.where(soft, c, 0.0) + math.inf
         else:
             lam = self._lam if self.log_lam is None else self.log_lam.cpu().double().exp()
-            firmness = torch.where(soft, c, 1.0) / lam
+            node_weight = torch.where(soft, c, 1.0) / lam
             if self.normalize:
-                degrees = degree(graph.pairs, graph.every_weight().double(), len(firmness))
-                firmness = firmness * torch.where(degrees > 0, degrees, 1.0)
-        firmness = torch.where(soft, firmness, c.detach())
+                degrees = degree(graph.pairs, graph.explicit_weight().double(), len(node_weight))
+                node_weight = node_weight * torch.where(degrees > 0, degrees, 1.0)
+        node_weight = torch.where(soft, node_weight, c.detach())
         last = self._last if self.cached else None
-        return optimum(graph.pairs, weight, targets, firmness, self.penalty, self.tol, last)
+        return optimum(graph.pairs, weight, targets, node_weight, self.penalty, self.tol, last)
 
     def __repr__(self) -> str:
-        lam = f"{torch.as_tensor(self.lam).item():g}" if readable(self.log_lam) else "?"
+        lam = f"{torch.as_tensor(self.lam).item():g}" if has_values(self.log_lam) else "?"
         return f"{type(self).__name__}({self.num_iters}, lam={lam}, penalty={self.penalty!r})"
 
 
@@ -212,7 +215,7 @@ def _pixels_as_rows(values: Array, axes: int) -> Array:
 
 
 def _by_mask(run: Callable[[Tensor, Tensor], Tensor], targets: Tensor, c: Tensor) -> Tensor:
-    """Call `run` on each part of `targets` that has one c for each node."""
+    """Split `targets` until each part has a single c for each node, and call `run` on each part."""
     for axis in (*range(c.dim() - 2), -1) if c.dim() > 1 else ():
         if c.size(axis) > 1:
             parts = zip(targets.split(1, axis), c.split(1, axis), strict=True)

@@ -1,4 +1,4 @@
-"""The layer's `x`, `mask` and `node_weight`, as targets and a weight c for each node."""
+"""Converting the layer's `x`, `mask` and `node_weight` to targets and node weights c."""
 
 import math
 from collections.abc import Sequence
@@ -7,16 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._inputs.arguments import Array, as_tensor, check_mask, check_node_weight, first, peek
-from .._runtime.private import transformed
-from .._runtime.tracing import from_network, readable
+from .._inputs.arguments import (
+    Array,
+    as_tensor,
+    check_mask,
+    check_node_weight,
+    first_true,
+    inspect_values,
+)
+from .._runtime.torch_internals import in_function_transform
+from .._runtime.tracing import has_values, is_network_output
 
 
 def observations(x: Tensor, mask: Array, given: Array, check: bool) -> tuple[Tensor, Tensor]:
-    """`x` [..., N, C] with zeros where unobserved, and c, which is 0 there.
+    """Return `x` [..., N, C] and the node weights c, both of which are 0 where unobserved.
 
-    c is [N], unless signals or channels have masks of their own. Then it has as many axes as `x`.
-    The values are checked on their device, with one wait. Only bad ones come to the host.
+    c has the shape [N], unless signals or channels have their own masks. It then has as many axes
+    as `x`. Values are validated on their device with one synchronisation, and are copied to the
+    host only to report an error.
     """
     size, device = x.size(-2), x.device
     node_weight, seen = torch.ones(size, dtype=x.dtype, device=device), None
@@ -33,18 +41,20 @@ def observations(x: Tensor, mask: Array, given: Array, check: bool) -> tuple[Ten
     if mask is not None or given is not None:
         unobserved = node_weight <= 0
         x = torch.where(unobserved.unsqueeze(-1) if unobserved.dim() == 1 else unobserved, 0.0, x)
-        flags.append(~(node_weight < 0).any() if from_network(given) else (node_weight >= 0).all())
-    if check and readable(x) and size and not seems_sound(x, flags):
+        flags.append(
+            ~(node_weight < 0).any() if is_network_output(given) else (node_weight >= 0).all()
+        )
+    if check and has_values(x) and size and not passes_quick_check(x, flags):
         if mask is not None and mask.dtype != torch.bool:
             check_mask(mask, size)
         if given is not None:
-            _explain_weights(given, seen)
-        explain_signal(x, ". Leave unobserved nodes out with mask=...")
+            _raise_if_invalid_weights(given, seen)
+        raise_if_not_finite(x, ". Leave unobserved nodes out with mask=...")
     return x, node_weight
 
 
 def _as_flags(mask: Tensor, shape: torch.Size, flags: list[Tensor]) -> Tensor:
-    """Booleans [N], or with as many axes as `shape`. What remains to be checked joins `flags`."""
+    """Convert `mask` to booleans, and append to `flags` the conditions still to be checked."""
     size = shape[-2]
     if mask.dtype == torch.bool and mask.dim() > 1:
         return _for_entries(mask, shape)
@@ -54,7 +64,8 @@ def _as_flags(mask: Tensor, shape: torch.Size, flags: list[Tensor]) -> Tensor:
     index = mask.long().clamp(0, size - 1)
     seen = torch.zeros(size, dtype=torch.bool, device=mask.device).index_fill(0, index, True)
     flags.append((index == mask).all())
-    if len(mask) == size:  # Unless it lists every node, it is likely to be something else.
+    # A mask of N indices that does not list every node is probably a mistake.
+    if len(mask) == size:
         flags.append(seen.all())
     return seen
 
@@ -82,29 +93,29 @@ def _for_entries(mask: Tensor, shape: torch.Size) -> Tensor:
     return mask.view(*[1] * (len(shape) - mask.dim()), *mask.shape)
 
 
-def seems_sound(x: Tensor, flags: Sequence[Tensor] = ()) -> bool:
-    """Whether all `flags` hold, and `x` has a finite sum or need not have one."""
-    passes = from_network(x)
-    if not x.is_cpu or transformed():
+def passes_quick_check(x: Tensor, flags: Sequence[Tensor] = ()) -> bool:
+    """Whether all `flags` hold, and `x` has a finite sum or is the output of a network."""
+    passes = is_network_output(x)
+    if not x.is_cpu or in_function_transform():
         flags = [*flags] if passes else [*flags, x.detach().sum().isfinite()]
-        return not flags or bool(peek(torch.stack(flags).all(), "x").all())
-    # After a sum in torch, its threads would go on spinning beside those of the kernels.
+        return not flags or bool(inspect_values(torch.stack(flags).all(), "x").all())
+    # NumPy computes the sum, because torch would leave its threads spinning beside the kernels'.
     return all(flags) and (
         passes or math.isfinite(np.einsum(x.numpy(force=True), range(x.dim()), ()))
     )
 
 
-def _explain_weights(given: Tensor, seen: Tensor | None) -> None:
+def _raise_if_invalid_weights(given: Tensor, seen: Tensor | None) -> None:
     if seen is not None and seen.dim() > 1:
         seen = seen.movedim(-2, 0).flatten(1).any(1)
-    check_node_weight(given.nan_to_num() if from_network(given) else given, len(given), seen)
+    check_node_weight(given.nan_to_num() if is_network_output(given) else given, len(given), seen)
 
 
-def explain_signal(x: Tensor, advice: str = "") -> None:
-    values = peek(x.transpose(0, -2), "x")
+def raise_if_not_finite(x: Tensor, advice: str = "") -> None:
+    values = inspect_values(x.transpose(0, -2), "x")
     bad = ~(abs(values) < math.inf)
-    if bad.any() and not from_network(x):
+    if bad.any() and not is_network_output(x):
         raise ValueError(
-            f"expected finite x on observed nodes, got {values[first(bad)]} at node "
-            f"{first(bad)[0]}{advice}"
+            f"expected finite x on observed nodes, got {values[first_true(bad)]} at node "
+            f"{first_true(bad)[0]}{advice}"
         )

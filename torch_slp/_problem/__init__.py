@@ -1,1 +1,1 @@
-"""The problem as a value: its losses, its penalties, and the units in which it is solved."""
+"""The optimisation problem: its losses, penalties, scaling and certificate."""

@@ -1,7 +1,8 @@
-"""The penalties R(x) = Σₑ wₑ φ(xᵢ − xⱼ), in torch. The kernels have their own forms of them.
+"""The penalties R(x) = Σₑ wₑ φ(xᵢ − xⱼ) in torch. Each compiled backend has its own versions.
 
-Each is three functions of tensors [..., E, C]: φ, the proximal map of its conjugate, and the
-conjugate. φ and the conjugate come split over the channels, so that their sum is the edge's value.
+A penalty is three functions of tensors [..., E, C]: φ, the proximal operator of its convex
+conjugate, and the conjugate itself. The values of φ and of the conjugate are split over the
+channels, and sum to the edge's value.
 """
 
 from collections.abc import Callable, Mapping
@@ -16,16 +17,16 @@ _T = TypeVar("_T")
 class Penalty(NamedTuple):
     name: str
     value: Callable[[Tensor], Tensor]
-    dual_step: Callable[[Tensor, Tensor | float], Tensor]  # of p and σw
+    dual_step: Callable[[Tensor, Tensor | float], Tensor]  # takes the point p and the step σw
     conjugate: Callable[[Tensor], Tensor]
-    separable: bool  # whether each channel is a problem of its own
+    separable: bool  # whether the channels are independent problems
     power: int  # φ(a·d) = a**power · φ(d)
 
 
 def _norm(difference: Tensor) -> Tensor:
     squares = difference.square()
     total = squares.sum(-1, keepdim=True)
-    # The square root must never see 0, or its gradient is NaN.
+    # The square root of 0 has a NaN gradient, so it is avoided.
     return squares / torch.where(total > 0, total, 1.0).sqrt()
 
 
@@ -37,7 +38,7 @@ def _project(p: Tensor, step: Tensor | float) -> Tensor:
     return p / p.square().sum(-1, keepdim=True).clamp(min=1).sqrt()
 
 
-def _shrink(p: Tensor, step: Tensor | float) -> Tensor:
+def _scale_down(p: Tensor, step: Tensor | float) -> Tensor:
     return p / (1 + step / 2)
 
 
@@ -50,18 +51,18 @@ PENALTIES = {
     for penalty in (
         Penalty("l1", torch.abs, _clip, torch.zeros_like, separable=True, power=1),
         Penalty("l2", _norm, _project, torch.zeros_like, separable=False, power=1),
-        Penalty("squared", torch.square, _shrink, _quarter_square, separable=True, power=2),
+        Penalty("squared", torch.square, _scale_down, _quarter_square, separable=True, power=2),
     )
 }
 
 
-def branch(penalty: str, cases: Mapping[str, _T]) -> _T:
-    """The case for `penalty`. All code chooses so, and none takes a new penalty for an old one."""
+def by_penalty(penalty: str, cases: Mapping[str, _T]) -> _T:
+    """Select the case for `penalty`, or raise. A new penalty thus never runs another one's code."""
     if penalty not in cases:
         raise NotImplementedError(f"expected a penalty among {list(cases)} here, got {penalty!r}")
     return cases[penalty]
 
 
 def safety_margin(penalty: Penalty, eps: float) -> float:
-    """The factor that brings a projected dual inside the unit ball in spite of rounding."""
+    """Return the factor that keeps a projected dual inside the unit ball despite rounding."""
     return 1.0 if penalty.separable else 1 - 4 * eps

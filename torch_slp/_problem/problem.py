@@ -1,46 +1,46 @@
-"""The problem, as the one value that all inner code passes on."""
+"""The solver's input and output: `Problem` with its `Loss`, `WarmStart` and `Answer`."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
 
-from .._graph.trusted import Prepared
-from .answer import Answer, Start
-from .peers import Peers
+from .._graph.preparing import PreparedGraph
+from .._runtime.memory import NEGLIGIBLE_BYTES, require_memory
+from .communicator import Communicator
 from .penalties import PENALTIES, Penalty
-from .ranges import Ranges
 
 
-class Nodes(NamedTuple):
-    """One channel on the owned nodes, in float64."""
+class NodeTerms(NamedTuple):
+    """What a loss needs for the certificate: one channel on the owned nodes, in float64."""
 
     targets: np.ndarray  # NaN where unobserved
     node_weight: np.ndarray  # [N], or [1] if all are equal; infinite for a hard target
     x: np.ndarray
-    pull: np.ndarray  # lam · g
+    divergence: np.ndarray  # lam · g
     component: np.ndarray
-    low: np.ndarray  # the box, by component
+    low: np.ndarray  # the ends of the box, for each component
     high: np.ndarray
 
 
 class Loss:
-    """The squared loss, which the methods solve. Each file of `losses/` derives another from it.
+    """The squared loss, which the methods solve directly. It is also the base of the other losses.
 
-    The objective is Σ cᵢ · cost(tᵢ, xᵢ) + lam · R(link(x)). Another loss rewrites its problem into
-    one with this loss, and supplies the terms that `losses/certificate` adds up.
+    The objective is Σ cᵢ · cost(tᵢ, xᵢ) + lam · R(link(x)). Another loss reduces its problem to one
+    with the squared loss, and supplies the node terms that `certificate.py` adds up.
     """
 
     name: ClassVar[str] = "squared"
     penalties: ClassVar[Collection[str]] = PENALTIES
-    # The variance of the noise, as it enters `cost`, if the loss fixes it.
+    # The dispersion parameter of the noise, if the loss fixes it.
     dispersion: ClassVar[float | None] = None
-    has_unit: ClassVar[bool] = True  # whether `lam` has that of the targets
+    has_unit: ClassVar[bool] = True  # whether `lam` scales with the targets
 
     def __str__(self) -> str:
-        """All that tells it from another loss."""
+        """Return the name and the parameters, which together identify the loss."""
         return self.name
 
     def cost(self, targets: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -50,25 +50,27 @@ class Loss:
         return x
 
     def check(self, targets: np.ndarray, hard: np.ndarray) -> None:
-        """Refuse targets [N, C] that it cannot have. `hard` broadcasts over them."""
+        """Raise if a target is outside the loss's domain. `hard` broadcasts over the targets."""
 
     def rewrite(self, problem: "Problem") -> "Problem":
-        """A problem with the squared loss, whose minimiser holds that of `problem`."""
+        """Return a problem with the squared loss from whose minimiser this one's can be read."""
         return replace(problem, loss=SQUARED_LOSS)
 
-    def rewrite_start(self, problem: "Problem", start: Start) -> Start:
+    def rewrite_start(self, problem: "Problem", start: "WarmStart") -> "WarmStart":
         return start
 
-    def read_back(self, problem: "Problem", answer: Answer) -> tuple[np.ndarray, np.ndarray]:
-        """x and the dual, from the answer to the rewritten problem."""
+    def read_back(self, problem: "Problem", answer: "Answer") -> tuple[np.ndarray, np.ndarray]:
+        """Recover x and the dual from the answer to the rewritten problem."""
         return answer.x, answer.dual
 
-    def box(self, problem: "Problem", ranges: Ranges) -> tuple[np.ndarray, np.ndarray]:
-        """The least and greatest values [components, C] of some minimiser, in float64."""
-        return ranges.low.astype(float), ranges.high.astype(float)
+    def box(
+        self, problem: "Problem", low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Narrow the targets' range [components, C] to a box that holds a minimiser, in float64."""
+        return low.astype(float), high.astype(float)
 
-    def node_sums(self, nodes: Nodes) -> tuple[float, float]:
-        """Σ cᵢ · cost(tᵢ, xᵢ), and Σ (Fᵢ(xᵢ) − min Fᵢ). For this loss, the methods add them up."""
+    def node_sums(self, nodes: NodeTerms) -> tuple[float, float]:
+        """Return Σ cᵢ · cost(tᵢ, xᵢ) and Σ (Fᵢ(xᵢ) − min Fᵢ). Only the other losses need this."""
         raise NotImplementedError
 
 
@@ -77,25 +79,30 @@ SQUARED_LOSS = Loss()
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the loss plus lam · R over the observed nodes, in the user's units.
+    """Minimise the loss on the observed nodes plus lam · R(x), in the user's units.
 
-    With `lam` = 0, those nodes keep their targets and R(x) is minimised. All of it is trusted, and
-    never written to. With `peers`, the arrays cover the owned nodes, and `graph` also the ghosts.
+    With `lam` = 0, the observed nodes keep their targets and R(x) is minimised. All fields have
+    been validated and are never modified. With several ranks, the arrays cover the owned nodes, and
+    `graph` also has the ghosts.
     """
 
-    graph: Prepared  # with no weight of 0
+    graph: PreparedGraph  # All its weights are positive.
     targets: np.ndarray  # [N, C] in float32 or float64, the working dtype. NaN is unobserved.
     lam: float = 0.0
     penalty: Penalty = PENALTIES["l1"]
     loss: Loss = SQUARED_LOSS
     node_weight: np.ndarray | None = None  # c: [N] in float64, infinite for a hard target
-    of_classes: bool = False  # whether the columns are the scores of classes, and so add up to 1
-    half: torch.dtype | None = None  # a dtype of 16 bits, if x is to be rounded to one
-    peers: Peers = field(default_factory=Peers)
+    classes: np.ndarray | None = None  # the class of each column, if the rows add up to 1
+    half: torch.dtype | None = None  # the 16-bit dtype to which x is rounded, if any
+    comm: Communicator = field(default_factory=Communicator)
+
+    @property
+    def of_classes(self) -> bool:
+        return self.classes is not None
 
     @property
     def dtype(self) -> torch.dtype:
-        """That in which the user gets x."""
+        """The dtype in which the user gets x."""
         return self.half or (torch.float64 if self.targets.itemsize == 8 else torch.float32)
 
     @property
@@ -103,13 +110,80 @@ class Problem:
         return ~np.isnan(self.targets)
 
     @property
-    def weight_by_node(self) -> np.ndarray:
-        """c as [N], or as [1] if all are equal. With `lam` = 0 it is infinite."""
+    def effective_node_weight(self) -> np.ndarray:
+        """The node weights c as [N], or as [1] if all are equal.
+
+        They are infinite if `lam` is 0.
+        """
         if self.node_weight is None or not self.lam:
             return np.array([1.0 if self.lam else np.inf])
         return self.node_weight
 
+    def require_memory(self, needed: float) -> None:
+        """Raise on all ranks unless each has `needed` bytes free."""
+        with self.comm.raising_on_all_ranks():
+            require_solver_memory(needed, self.graph, self.targets.shape[1], self.of_classes)
+
+    def weight_times_lam(self) -> np.ndarray:
+        """Return each edge's factor in the objective, as [E] or [1] in float64."""
+        weight = self.graph.host_weight()
+        return (self.lam or 1.0) * (np.ones(1) if weight is None else weight.astype(float))
+
     def rounded(self, x: np.ndarray) -> np.ndarray:
-        """`x` in the working dtype, with the values that the user gets."""
+        """Round `x` to the user's dtype, and return it in the working dtype."""
         x = x.astype(self.targets.dtype, copy=False)
         return x if self.half is None else torch.from_numpy(x).to(self.half).float().numpy()
+
+
+class WarmStart(NamedTuple):
+    x: np.ndarray  # [N, C]
+    dual: np.ndarray | None = None  # [E, C]
+    primal_weights: np.ndarray | None = None  # the step-size ratios of the restarted method
+
+
+class Bounds(NamedTuple):
+    iteration: int
+    objective: float
+    lower_bound: float
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The solver's result in the user's units. Arrays may be shared with the method."""
+
+    x: np.ndarray  # [N, C], in the working dtype
+    dual: np.ndarray  # [E, C]
+    unreachable: np.ndarray  # [N or 1, C]: where a node has no path to a target
+    history: list[Bounds]  # The last one holds for `x` and `dual`.
+    gap: float
+    gaps: np.ndarray  # one for each group of channels that must reach the tolerance separately
+    converged: bool
+    stalled: bool  # whether more iterations would gain nothing
+    primal_weights: np.ndarray | None = None
+    stopped: bool = False  # whether the callback stopped the solve
+
+    @property
+    def num_iters(self) -> int:
+        return self.history[-1].iteration
+
+    @cached_property
+    def reachable(self) -> np.ndarray:
+        """For each node, whether it has a path to a target in every channel."""
+        if not np.count_nonzero(self.unreachable):
+            return np.ones(len(self.x), bool)
+        return ~np.broadcast_to(self.unreachable.any(axis=1), len(self.x))
+
+    def as_start(self) -> WarmStart:
+        return WarmStart(self.x, self.dual, self.primal_weights)
+
+
+def require_solver_memory(
+    needed: float, graph: PreparedGraph, channels: int, of_classes: bool
+) -> None:
+    if needed < NEGLIGIBLE_BYTES:
+        return
+    columns, remedy = "classes" if of_classes else "channels", ""
+    if of_classes and channels > 2:
+        remedy = "Each distinct integer in y is a class: if y is a signal, pass it as floats."
+    size = f"{graph.num_nodes:,} nodes, {graph.edges.count:,} edges and {channels:,} {columns}"
+    require_memory(needed, f"A problem of {size}", remedy)

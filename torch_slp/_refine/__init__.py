@@ -1,1 +1,1 @@
-"""Clean labels from scores: the door to `_solver/potts/`."""
+"""`refine`, which turns scores into labels by minimising a Potts energy."""

@@ -8,21 +8,20 @@ import torch
 from torch import Tensor
 
 from .._api.graph import Graph, as_prepared
-from .._graph.connected import components
+from .._graph.components import components
 from .._graph.edges import Edges
 from .._inputs.arguments import Array, non_negative
-from .._runtime.devices import moved
+from .._runtime.devices import to_device
 from .._runtime.messages import warn
-from .._runtime.stored import Record, public
-from .._solver.loop import converge
-from .._solver.options import Options
-from .._solver.potts.method import Potts
+from .._runtime.serialization import StoredResult, public
+from .._solver.loop import Options, converge
+from .potts import Potts
 from .scores import read_costs
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Refinement(Record):
+class Refinement(StoredResult):
     """The result of :func:`~torch_slp.refine`.
 
     Attributes:
@@ -30,8 +29,8 @@ class Refinement(Record):
         objective: The energy of :attr:`labels`.
         lower_bound: No labelling has less energy than this.
         gap: Their difference, over the objective.
-        converged: Whether the gap is at most ``tol``. If not, the bound had all but stopped rising.
-        dual: What proves the bound: values in [−1, 1], with a row for each column of
+        converged: Whether the gap is at most ``tol``. If not, the bound had nearly stopped rising.
+        dual: The dual point that proves the bound: values in [−1, 1], with a row for each column of
             ``graph.edge_index`` and a column for each of :attr:`classes`.
         classes: The columns of the scores, or the distinct classes that were passed as scores.
         num_iters: How many iterations it took.
@@ -69,8 +68,9 @@ def refine(
     r"""Turn a model's scores into clean labels, and prove how close to the best they are.
 
     It minimises :math:`\sum_i \text{cost}_{i, l_i} + \lambda \sum_e w_e [l_i \ne l_j]`,
-    where a class costs its row's greatest logit less its own. Two classes are solved exactly. It
-    runs on the CPU, and has no gradients.
+    where the cost of a class is its row's maximum logit minus its own logit. This is the Potts
+    energy. Two classes are solved exactly by a minimum cut, and more by TRW-S and α-expansion.
+    It runs on the CPU, and has no gradients.
 
     Args:
         scores: Logits, or probabilities that add up to 1, of shape ``[N, K]``. On a grid they can
@@ -89,15 +89,17 @@ def refine(
     cost, classes, shape, graph = read_costs(scores, edge_index, edge_weight, y)
     prepared = as_prepared(graph)
     weight = prepared.host_weight()
-    price = lam * (np.ones(prepared.edges.count) if weight is None else weight.astype(np.float64))
-    if not np.isfinite(price.sum()):
+    edge_cost = lam * (
+        np.ones(prepared.edges.count) if weight is None else weight.astype(np.float64)
+    )
+    if not np.isfinite(edge_cost.sum()):
         raise ValueError(f"expected lam times the weights to have a finite sum, got lam={lam}")
     _warn_without_evidence(cost, prepared.edges)
-    answer = converge(Potts(prepared.edges, price, cost, Options(tol=tol, progress=progress)))
+    answer = converge(Potts(prepared.edges, edge_cost, cost, Options(tol=tol, progress=progress)))
     device = scores.device if isinstance(scores, Tensor) else prepared.pairs.device
     arrays = {"labels": classes[answer.x].reshape(shape), "dual": answer.dual, "classes": classes}
     return Refinement(
-        **{name: moved(torch.from_numpy(array), device) for name, array in arrays.items()},
+        **{name: to_device(torch.from_numpy(array), device) for name, array in arrays.items()},
         objective=answer.history[-1].objective,
         lower_bound=answer.history[-1].lower_bound,
         gap=answer.gap,

@@ -1,4 +1,4 @@
-"""From a model's scores, in any layout, to the cost of each class at each node."""
+"""Converting a model's scores, in any layout, to the cost of each class at each node."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._api.graph import Graph, as_prepared
-from .._graph.inputs import least_size
-from .._graph.strides import joins_near_pixels
-from .._inputs.arguments import Array, describe, first
+from .._graph.edge_list import min_num_nodes
+from .._graph.grids import joins_near_pixels
+from .._inputs.arguments import Array, describe, first_true
 from .._inputs.missing import read_entries
 from .._runtime.memory import require_memory
 from .._runtime.messages import warn
 
-_SUM_TOLERANCE = 0.02  # Probabilities may have been rounded, or be in 16 bits.
+_SUM_TOLERANCE = 0.02  # Probabilities may have been rounded, or stored in 16 bits.
 
 
 class Costs(NamedTuple):
     cost: np.ndarray  # [N, K]
-    classes: np.ndarray  # of the columns
-    shape: tuple[int, ...]  # of the nodes
+    classes: np.ndarray  # the class of each column
+    shape: tuple[int, ...]  # the shape of the node axes
     graph: Graph
 
 
@@ -51,7 +51,7 @@ def read_costs(scores: Array, edge_index: Any, edge_weight: Array, y: Array) -> 
 
 
 def _numbers(array: Array, name: str) -> np.ndarray:
-    """Missing entries are NaN among floats, and −1 among integers."""
+    """Read an array of numbers. Missing entries become NaN among floats, and −1 among integers."""
     entries = read_entries(array)
     if entries.names is not None or entries.categorical:
         raise TypeError(f"expected {name} to hold numbers, got text or categories")
@@ -65,9 +65,9 @@ def _numbers(array: Array, name: str) -> np.ndarray:
 def _layout(
     shape: tuple[int, ...], edge_index: Any, edge_weight: Array
 ) -> tuple[Graph, tuple[int, ...], int | None]:
-    """The graph, the shape of the nodes, and the axis of the classes if there is one."""
+    """Return the graph, the shape of the node axes, and the axis of the classes if there is one."""
     known = isinstance(edge_index, Graph)
-    size = least_size(edge_index)
+    size = min_num_nodes(edge_index)
     if len(shape) == 1 or (
         len(shape) == 2 and (size == shape[0] or (not known and size < shape[0]))
     ):
@@ -97,7 +97,7 @@ def _as_classes(values: np.ndarray, name: str) -> np.ndarray:
     if bad.any():
         raise ValueError(
             f"expected classes from 0 in {name}, or -1 for none, got {values[bad][0]:g} at node "
-            f"{first(bad)[0]}"
+            f"{first_true(bad)[0]}"
         )
     return values.astype(np.int64)
 
@@ -113,16 +113,16 @@ def _read_given(y: Array, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _as_logits(rows: np.ndarray) -> np.ndarray:
-    """Rows of NaN become rows of 0. One column is the probability or the logit of class 1."""
+    """Convert scores to logits. A row of NaN becomes 0, and a single column refers to class 1."""
     unknown = np.isnan(rows)
     blank = unknown[:, 0]
     if (partly := unknown != blank[:, None]).any():
-        node = first(partly)[0]
+        node = first_true(partly)[0]
         raise ValueError(
             f"expected all of a row or none to be NaN, got {rows[node]} at node {node}"
         )
     known = rows[~blank] if blank.any() else rows
-    shares = bool(known.size) and known.min() >= 0 and known.max() <= 1 + _SUM_TOLERANCE
+    are_probabilities = bool(known.size) and known.min() >= 0 and known.max() <= 1 + _SUM_TOLERANCE
     if rows.shape[1] == 1:
         if (
             known.size
@@ -133,12 +133,14 @@ def _as_logits(rows: np.ndarray) -> np.ndarray:
                 "expected probabilities or logits as floats, got only whole numbers. Pass classes "
                 "as integers."
             )
-        shares &= not (known > 1).any()
-        rows = np.c_[1 - rows if shares else np.zeros_like(rows), rows]
-    elif shares:
+        are_probabilities &= not (known > 1).any()
+        rows = np.c_[1 - rows if are_probabilities else np.zeros_like(rows), rows]
+    elif are_probabilities:
         totals = np.einsum("ik->i", known)
-        shares = totals.any() and ((abs(totals - 1) <= _SUM_TOLERANCE) | (totals == 0)).all()
-    if shares:
+        are_probabilities = (
+            totals.any() and ((abs(totals - 1) <= _SUM_TOLERANCE) | (totals == 0)).all()
+        )
+    if are_probabilities:
         if known.shape[1] > 1 and len(known) == len(rows) == np.count_nonzero(known):
             warn("each row of scores allows only one class. Pass their argmax to change any.")
         with np.errstate(divide="ignore"):
@@ -160,7 +162,7 @@ def _from_logits(logits: np.ndarray) -> np.ndarray:
 
 
 def _keep(cost: np.ndarray, classes: np.ndarray, given: np.ndarray) -> None:
-    """Forbid every class but the given one."""
+    """At each labelled node, forbid every class except the given one."""
     nodes = np.flatnonzero(given >= 0)
     if given.max() > classes[-1]:
         raise ValueError(f"expected classes below {len(classes)} in y, got {given.max()}")

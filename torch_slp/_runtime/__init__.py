@@ -1,1 +1,1 @@
-"""Compiling, threads, memory, messages, and what the package must know of torch."""
+"""Run-time support: compilation, threads, memory, messages, and the state of torch."""

@@ -1,8 +1,8 @@
-"""Compiled kernels on disk. Whatever is wrong with a file costs a compilation, and nothing more.
+"""The disk cache of compiled kernels. A damaged or outdated file only causes a recompilation.
 
-Numba's own cache numbers the variants of a kernel in a shared index, so two processes can give one
-number to two variants. Here a variant's file is named after its key, appears by one atomic rename,
-and starts with a hash of the key, the sources and its own content.
+Numba's own cache numbers a kernel's variants in a shared index, so two processes can give the same
+number to different variants. Here each file is named after its key and is written by an atomic
+rename. It starts with a checksum of the key, the package's sources and its own content.
 """
 
 import functools
@@ -21,7 +21,7 @@ from numba.core.caching import FunctionCache
 from numba.core.registry import cpu_target
 from numba.core.serialize import dumps
 
-_SEAL_BYTES = 32
+_CHECKSUM_BYTES = 32
 
 
 def _hash_sources() -> str:
@@ -43,8 +43,8 @@ def _announce() -> None:
         print("torch_slp: compiling kernels, once for this machine", file=sys.stderr)
 
 
-class _Files:
-    """Stands in the place of Numba's `IndexDataCacheFile`."""
+class _CacheFiles:
+    """Replaces Numba's `IndexDataCacheFile`."""
 
     def __init__(self, folder: str, function: Callable[..., Any]) -> None:
         self.folder = Path(folder)
@@ -55,11 +55,11 @@ class _Files:
         return repr((self.name, signature, processor, sys.implementation.cache_tag))
 
     def _path(self, key: tuple[Any, ...]) -> Path:
-        """The sources have no part in it, so that a new version replaces the old one's files."""
+        """The name does not depend on the sources, so a new version overwrites the old files."""
         variant = hashlib.sha256(self._variant(key).encode()).hexdigest()
         return self.folder / f"{self.name}-{variant[:16]}.nbc"
 
-    def _seal(self, key: tuple[Any, ...], content: bytes) -> bytes:
+    def _checksum(self, key: tuple[Any, ...], content: bytes) -> bytes:
         *_, code = key
         versions = (_IMPORTED_SOURCES, numba.__version__, np.__version__)
         origin = repr((self._variant(key), code, *versions))
@@ -67,19 +67,19 @@ class _Files:
 
     def load(self, key: tuple[Any, ...]) -> Any:
         stored = self._path(key).read_bytes()
-        seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
-        return pickle.loads(content) if seal == self._seal(key, content) else None
+        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        return pickle.loads(content) if checksum == self._checksum(key, content) else None
 
     def save(self, key: tuple[Any, ...], data: Any) -> None:
         if _hash_sources() != _IMPORTED_SOURCES:
             return  # Modules load lazily, so this process may hold parts of two versions.
         content, path = dumps(data), self._path(key)
-        draft = path.with_suffix(f".{secrets.token_hex(8)}")
+        temporary = path.with_suffix(f".{secrets.token_hex(8)}")
         try:
-            draft.write_bytes(self._seal(key, content) + content)
-            draft.replace(path)
+            temporary.write_bytes(self._checksum(key, content) + content)
+            temporary.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
 
     def flush(self) -> None:
         for path in self.folder.glob(f"{self.name}-*.nbc"):
@@ -90,10 +90,10 @@ class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any], use_private_api: bool) -> None:
         super().__init__(function)
         self.use_private_api = use_private_api
-        self._cache_file = _Files(self.cache_path, function)
+        self._cache_file = _CacheFiles(self.cache_path, function)
 
-    def holds(self, args: tuple[Any, ...]) -> bool:
-        """Whether the disk has the variant for these arguments."""
+    def contains(self, args: tuple[Any, ...]) -> bool:
+        """Whether the cache has a variant for these arguments."""
         with suppress(Exception):
             signature = tuple(map(numba.typeof, args))
             key = self._index_key(signature, cpu_target.target_context.codegen())
@@ -101,16 +101,16 @@ class KernelCache(FunctionCache):
         return False
 
     def load_overload(self, *args: Any) -> Any:
-        """Numba's own first imports all that it can compile, which takes half a second."""
+        """Load a variant. Numba's method first imports its whole compiler, which takes 0.5 s."""
         load = self._load_overload if self.use_private_api else super().load_overload
         found = None
-        with suppress(Exception):  # The file may be missing, unreadable, or of another LLVM.
+        with suppress(Exception):  # The file may be missing or unreadable, or be from another LLVM.
             found = load(*args)
         if found is None:
             _announce()
         return found
 
     def save_overload(self, *args: Any) -> None:
-        # The disk may be full, the folder gone, or the code lost to a Ctrl-C in LLVM's callback.
+        # The disk may be full, the folder may be gone, or Ctrl-C may have interrupted LLVM.
         with suppress(OSError, RuntimeError):
             super().save_overload(*args)

@@ -1,4 +1,4 @@
-"""Compilation with Numba: without the GIL, and not at all while the input is tiny."""
+"""Decorators that compile kernels with Numba. Kernels release the GIL."""
 
 import threading
 import time
@@ -24,24 +24,26 @@ except (ImportError, AttributeError):
 NEWEST_TESTED_NUMBA = (0, 68)
 CUSTOM_PIPELINE = pipeline is not None and numba.version_info.short <= NEWEST_TESTED_NUMBA
 
-JIT = not numba.config.DISABLE_JIT  # Without it, kernels run as Python, which vectors cannot.
+JIT = not numba.config.DISABLE_JIT  # Vector kernels cannot run without the compiler.
 
-# Before NumPy 2, an unsigned index plus a Python integer is a float.
-_INTERPRETS = int(np.__version__.partition(".")[0]) >= 2
-TINY, _PATIENCE = 512, 0.1  # entries of an array, and seconds
-_LOADING = 0.02  # of that patience: about what loading a kernel from the disk takes
+# Before NumPy 2, adding a Python integer to an unsigned index gives a float.
+_CAN_INTERPRET = int(np.__version__.partition(".")[0]) >= 2
+# Kernels are interpreted on arrays with fewer entries than this, for at most this time.
+TINY, _INTERPRETER_SECONDS = 512, 0.1
+_LOAD_FRACTION = 0.02  # Loading a cached kernel takes about this fraction of that time.
 
-# Casts inside kernels, where all integers are alike to the type checker. An unsigned index spares
-# Numba's test for negative ones, but arithmetic that mixes `uint64` with signed numbers is a float.
+# These casts are for use in kernels, and tell the type checker that they return plain integers. An
+# unsigned index avoids Numba's check for negative indices. Beware that arithmetic which mixes
+# `uint64` with signed integers gives a float.
 int64: Callable[[Any], int] = np.int64  # type: ignore[assignment]
 uint64: Callable[[Any], int] = np.uint64  # type: ignore[assignment]
 uint32: Callable[[Any], int] = np.uint32  # type: ignore[assignment]
 
 
 class _Interpreter:
-    """Runs a kernel as Python while its arrays are tiny, until compiling would have paid.
+    """Runs a kernel as plain Python on tiny arrays, until compiling it would have been cheaper.
 
-    That gives the same bits, and spares a first try on a toy graph half a minute.
+    The results are identical, and a first call on a toy graph does not wait for the compiler.
     """
 
     inside = threading.local()
@@ -53,13 +55,13 @@ class _Interpreter:
     def __call__(self, *args: Any) -> Callable[..., Any]:
         if getattr(self.inside, "kernel", False):
             return self.function
-        return self.run if _is_tiny(args) and self._is_patient(args) else self.compile(*args)
+        return self.run if _is_tiny(args) and self._is_within_budget(args) else self.compile(*args)
 
-    def _is_patient(self, args: tuple[Any, ...]) -> bool:
-        if self.seconds < _LOADING * _PATIENCE:
+    def _is_within_budget(self, args: tuple[Any, ...]) -> bool:
+        if self.seconds < _LOAD_FRACTION * _INTERPRETER_SECONDS:
             return True
-        stored = hasattr(self.cache, "holds") and self.cache.holds(args)
-        return self.seconds < _PATIENCE and not stored
+        stored = hasattr(self.cache, "contains") and self.cache.contains(args)
+        return self.seconds < _INTERPRETER_SECONDS and not stored
 
     def run(self, *args: Any) -> Any:
         start, self.inside.kernel = time.perf_counter(), True
@@ -81,7 +83,7 @@ def _is_tiny(value: Any) -> bool:
 
 
 def _options(compiler: str) -> dict[str, Any]:
-    """Compiled code allocates nothing, and so needs no reference counting."""
+    """Return Numba's options. Kernels allocate nothing, so reference counting is turned off."""
     options = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     return options | ({"pipeline_class": getattr(pipeline, compiler)} if CUSTOM_PIPELINE else {})
 
@@ -90,17 +92,17 @@ def kernel(function: Callable[..., Any], interpret: bool = True) -> Callable[...
     """Compile `function` at its first call. With `interpret`, tiny input runs as Python."""
     dispatcher = numba.njit(function, nogil=True, **_options("KernelCompiler"))
     if is_jitted(dispatcher):
-        # With no writable folder, or a Numba whose cache has changed, each process compiles again.
+        # If no folder is writable, or Numba's cache has changed, each process compiles again.
         with suppress(RuntimeError, OSError, AttributeError):
             dispatcher._cache = cache.KernelCache(function, use_private_api=CUSTOM_PIPELINE)
-        if interpret and _INTERPRETS:
+        if interpret and _CAN_INTERPRET:
             with suppress(AttributeError):
                 dispatcher._compile_for_args = _Interpreter(dispatcher)
     return dispatcher
 
 
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel that uses `intrinsics`, which Python cannot run."""
+    """Compile a kernel that uses `intrinsics`, and that Python therefore cannot interpret."""
     return kernel(function, interpret=False)
 
 
@@ -109,14 +111,14 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(forceinline=True, **_options("HelperCompiler"))(function)
 
 
-def writable(array: np.ndarray) -> np.ndarray:
-    """`array` or a copy, as kernels are compiled for it: contiguous, and not read-only."""
+def as_kernel_array(array: np.ndarray) -> np.ndarray:
+    """Return `array`, or a copy if it is not C-contiguous and writable as kernels expect."""
     return array if array.flags.carray else np.array(array, order="C")
 
 
 @inlined
-def at(values: np.ndarray, index: int) -> float:
-    """An entry of an array in which a single value stands for all."""
+def value_at(values: np.ndarray, index: int) -> float:
+    """Return `values[index]`. An array of length 1 is broadcast."""
     return values[min(uint64(index), uint64(len(values) - 1))]
 
 

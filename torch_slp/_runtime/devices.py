@@ -1,4 +1,4 @@
-"""What a device can do."""
+"""The capabilities of torch devices."""
 
 import functools
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def is_accelerator(device: torch.device) -> bool:
-    """Whether reading a value there means waiting."""
+    """Whether reading a value from `device` synchronises with it."""
     return device.type not in ("cpu", "meta")
 
 
@@ -20,8 +20,8 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
-def moved(value: Tensor, device: torch.device) -> Tensor:
-    """`value` on `device`, in float32 if that has no float64, as Apple's MPS has not."""
+def to_device(value: Tensor, device: torch.device) -> Tensor:
+    """Move `value` to `device`. It becomes float32 if the device lacks float64, as MPS does."""
     if value.dtype == torch.float64 and value.device != device and not has_float64(device):
         value = value.float()
     return value.to(device)

@@ -1,11 +1,12 @@
-"""Every LLVM intrinsic of the package: vectors, atomics and the floating-point mode.
+"""The package's LLVM intrinsics: SIMD vectors, atomics and the floating-point mode.
 
 Numba does not vectorise loops over channels, so the kernels compute on explicit vectors. A vector
-holds `rows` nodes or half-edges of `width` channels each, row after row. LLVM maps it onto
-whatever registers the host has. Arrays are C-contiguous and indexed in whole vectors, unchecked.
-No operation is reassociated, so results depend only on the order that the kernels spell out.
+holds `rows` nodes or half-edges of `width` channels each, in row-major order. LLVM maps it onto the
+host's registers. Arrays must be C-contiguous, and are indexed in whole vectors without bounds
+checks. No operation is reassociated, so results depend only on the order written in the kernels.
 
-An intrinsic gets the Numba types of its arguments, and its `emit` their LLVM values, named `*_ir`.
+An intrinsic receives the Numba types of its arguments. Its `emit` function receives their LLVM
+values, whose names end in `_ir`.
 """
 
 import functools
@@ -72,7 +73,7 @@ class Lanes:
     @staticmethod
     @functools.cache
     def holding(channels: int) -> "Lanes":
-        """The narrowest shape with room for `channels`. There are few, as each is compiled."""
+        """Return the narrowest shape that fits `channels`. Shapes are few, as each is compiled."""
         width = 1 << (channels - 1).bit_length()
         return Lanes(width if width <= 64 else -(-channels // 64) * 64)
 
@@ -107,7 +108,7 @@ def _shuffle(builder: Any, a: Any, picks: Iterable[int], b: Any = None) -> Any:
 
 
 def _coerce(context: Any, builder: Any, value: Any, typ: Any, wanted: _VectorType) -> Any:
-    """A vector as it is, a scalar in every lane."""
+    """Broadcast a scalar to every lane, and leave a vector unchanged."""
     if isinstance(typ, _VectorType):
         return value
     scalar = context.cast(builder, value, typ, wanted.dtype)
@@ -125,8 +126,8 @@ def _call(builder: Any, name: str, *operands: Any) -> Any:
 
 
 @intrinsic
-def entry(typing: Any, array: Any, index: Any) -> Typed:
-    """`array[index]` for integers, without Numba's test for negative indices."""
+def load_index(typing: Any, array: Any, index: Any) -> Typed:
+    """Load the integer `array[index]` without Numba's check for negative indices."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array_ir, index_ir = args
@@ -139,8 +140,8 @@ def entry(typing: Any, array: Any, index: Any) -> Typed:
 
 
 @intrinsic
-def shifted(typing: Any, array: Any, offset: Any) -> Typed:
-    """`array` from its element `offset` on, for the functions here. Its shape is not adjusted."""
+def offset_view(typing: Any, array: Any, offset: Any) -> Typed:
+    """Return a view of `array` that starts at `offset`. Its shape is stale and must not be used."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array_ir, offset_ir = args
@@ -153,7 +154,7 @@ def shifted(typing: Any, array: Any, offset: Any) -> Typed:
 
 @intrinsic
 def broadcast(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
-    """`array[index]` in every lane."""
+    """Load `array[index]` into every lane."""
     result = _vector(array.dtype, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -166,7 +167,7 @@ def broadcast(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
 
 @intrinsic
 def load(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
-    """Vector number `index` of `array`."""
+    """Load vector number `index` of `array`."""
     result = _vector(array.dtype, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -180,7 +181,7 @@ def load(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
 
 @intrinsic
 def load_rows(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
-    """The vector of consecutive rows that starts at `row`."""
+    """Load the vector of consecutive rows that starts at `row`."""
     result = _vector(array.dtype, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -209,10 +210,10 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Typed | None:
 
 
 @intrinsic
-def spread(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
-    """One value of `array` for each row, repeated over the channels.
+def load_per_row(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
+    """Load one value of `array` for each row, and repeat it over the channels.
 
-    An array that holds a single vector's worth stands for one that repeats it without end.
+    An array with the values of only one vector is broadcast to every `index`.
     """
     result = _vector(array.dtype, lanes)
 
@@ -230,15 +231,15 @@ def spread(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
 
 @intrinsic
 def gather(typing: Any, lanes: Any, array: Any, rows: Any, index: Any) -> Typed:
-    """The rows of `array` that entry `index` of the int32 array `rows` names."""
+    """Gather the rows of `array` that are listed in entry `index` of the int32 array `rows`."""
     result = _vector(array.dtype, lanes)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         _, array_ir, rows_ir, index_ir = args
         row_type, parts = ir.VectorType(result.llvm.element, lanes.width), []
         for r in range(lanes.rows):
-            at = builder.add(builder.mul(index_ir, _I64(lanes.rows)), _I64(r))
-            row = builder.load(_address(context, builder, rows, rows_ir, at, _I32))
+            offset = builder.add(builder.mul(index_ir, _I64(lanes.rows)), _I64(r))
+            row = builder.load(_address(context, builder, rows, rows_ir, offset, _I32))
             pointer = _locate(context, builder, array, array_ir, builder.zext(row, _I64), row_type)
             parts.append(builder.load(pointer, align=4))
         while len(parts) > 1:
@@ -252,7 +253,7 @@ def gather(typing: Any, lanes: Any, array: Any, rows: Any, index: Any) -> Typed:
 
 @intrinsic
 def prefetch(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
-    """Ask for a row of `array` ahead of its use. Any address is harmless."""
+    """Prefetch a row of `array` into the cache. The address may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         _, array_ir, row_ir = args
@@ -278,10 +279,12 @@ def width_of(typing: Any, lanes: Any) -> Typed:
 
 
 def _row_totals(builder: Any, value: Any, typ: _VectorType) -> Any:
-    """One total for each row, added in a tree so that negating the input negates it exactly."""
+    """Sum each row pairwise, so that negating the input negates the sum exactly."""
     width = typ.width
     if width > 64:
-        parts = [_shuffle(builder, value, range(at, at + 64)) for at in range(0, width, 64)]
+        parts = [
+            _shuffle(builder, value, range(index, index + 64)) for index in range(0, width, 64)
+        ]
         value, width = functools.reduce(builder.fadd, parts), 64
     while width > 1:
         half = width // 2
@@ -293,7 +296,7 @@ def _row_totals(builder: Any, value: Any, typ: _VectorType) -> Any:
 
 @intrinsic
 def row_sum(typing: Any, value: Any) -> Typed:
-    """In each lane, the sum over the channels of its row."""
+    """Put the sum over each row's channels in all lanes of that row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         (value_ir,) = args
@@ -347,8 +350,8 @@ def load_bits(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
 
 
 @intrinsic
-def widen(typing: Any, value: Any) -> Typed:
-    """The vector in float64."""
+def to_float64(typing: Any, value: Any) -> Typed:
+    """Convert a vector to float64."""
     result = _vector(types.float64, value)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -361,7 +364,7 @@ def widen(typing: Any, value: Any) -> Typed:
 def _lanewise(
     operands: tuple[Any, ...], emit: Callable[..., Any], flags: bool = False
 ) -> Typed | None:
-    """An operation on vectors of one type, any of which may be given as a scalar."""
+    """Define an operation on vectors of one type. Scalar operands are broadcast."""
     vectors = {t for t in operands if isinstance(t, _VectorType) and t.dtype != types.boolean}
     if len(vectors) != 1:
         return None
@@ -376,7 +379,7 @@ def _lanewise(
 
 @intrinsic
 def full_like(typing: Any, like: Any, scalar: Any) -> Typed | None:
-    """`scalar` in every lane."""
+    """Return a vector like `like` with `scalar` in every lane."""
     return _lanewise((like, scalar), lambda builder, _, value: value)
 
 
@@ -387,7 +390,7 @@ def where(typing: Any, flags: Any, a: Any, b: Any) -> Typed | None:
 
 @intrinsic
 def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Typed | None:
-    """a·b + c, in one instruction where the host has one."""
+    """Compute a·b + c, with a fused multiply-add where the host has one."""
     return _lanewise((a, b, c), lambda builder, *args: _call(builder, "fmuladd", *args))
 
 
@@ -402,14 +405,14 @@ def absolute(typing: Any, a: Any) -> Typed | None:
 
 
 @intrinsic
-def at_least(typing: Any, a: Any, low: Any) -> Typed | None:
-    """The greater of the two. A NaN in `a` stays."""
+def maximum(typing: Any, a: Any, low: Any) -> Typed | None:
+    """Take the lane-wise maximum. A NaN in `a` propagates."""
     return _lanewise((a, low), lambda b, a, low: b.select(b.fcmp_ordered(">", low, a), low, a))
 
 
 @intrinsic
-def at_most(typing: Any, a: Any, high: Any) -> Typed | None:
-    """The lesser of the two. A NaN in `a` stays."""
+def minimum(typing: Any, a: Any, high: Any) -> Typed | None:
+    """Take the lane-wise minimum. A NaN in `a` propagates."""
     return _lanewise((a, high), lambda b, a, high: b.select(b.fcmp_ordered("<", high, a), high, a))
 
 
@@ -455,7 +458,7 @@ def atomic_load(typing: Any, array: Any, index: Any) -> Typed:
 
 @intrinsic
 def atomic_increment(typing: Any, array: Any, index: Any) -> Typed:
-    """Add 1 to an entry, and return what it was."""
+    """Atomically add 1 to an entry, and return its previous value."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array_ir, index_ir = args
@@ -467,7 +470,7 @@ def atomic_increment(typing: Any, array: Any, index: Any) -> Typed:
 
 @intrinsic
 def increment_if(typing: Any, array: Any, index: Any, expected: Any) -> Typed:
-    """Atomically add 1 to an entry if it equals `expected`, and tell whether it did."""
+    """Compare and swap: add 1 to an entry if it equals `expected`, and return whether it did."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array_ir, index_ir, expected_ir = args
@@ -504,9 +507,9 @@ def _control_register(builder: Any, instruction: str, value: Any) -> Any:
 
 @intrinsic
 def flush_subnormals(typing: Any) -> Typed:
-    """Round subnormal results to zero in this thread, and return the former mode.
+    """Flush subnormal results to zero in this thread, and return the previous mode.
 
-    The front of a spreading label passes through subnormals, which are very slow on x86.
+    Values at the front of a spreading label are subnormal, and those are very slow on x86.
     """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:

@@ -1,15 +1,19 @@
-"""Refusing work that cannot fit in memory, before any of it is allocated."""
+"""Memory checks, which refuse work that cannot fit before it starts, and aligned allocation."""
 
+import math
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
+from numpy.typing import DTypeLike
 
-NEGLIGIBLE = 2**26  # bytes. Asking the system would cost more than a solve of that size.
+NEGLIGIBLE_BYTES = 2**26  # Below this size, querying the system takes longer than solving.
 _PROCESS = Path("/proc/self")
-# For each version of control groups: the limits, the usage, and the prefix of its statistics.
+# For each version of cgroups: the files of the limits, the file of the usage, and the prefix of the
+# keys in `memory.stat`.
 _FILES = {
     "cgroup2": (("memory.max", "memory.high"), "memory.current", ""),
     "cgroup": (("memory.limit_in_bytes",), "memory.usage_in_bytes", "total_"),
@@ -17,7 +21,7 @@ _FILES = {
 
 
 class TooLargeError(MemoryError, ValueError):
-    """The input needs more memory than there is. `remedy` says what to change, if anything does."""
+    """The input needs more memory than is available. `remedy` says what to change, if known."""
 
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(cause, remedy)
@@ -28,12 +32,12 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def available_bytes() -> float:
-    """The memory that this process can still take, as far as the system tells."""
+    """Return the number of bytes that this process can still allocate."""
     limits = [psutil.virtual_memory().available]
     with suppress(OSError, RuntimeError):
         limits[0] += psutil.swap_memory().free
-    with suppress(OSError, ValueError):  # Only Linux has them.
-        limits.extend(_left_in_groups())
+    with suppress(OSError, ValueError):  # Only Linux has cgroups.
+        limits.extend(_free_in_cgroups())
     if sys.platform != "win32":
         import resource
 
@@ -45,23 +49,23 @@ def available_bytes() -> float:
     return max(min(limits), 0)
 
 
-def _left_in_groups() -> Iterator[int]:
-    for folder, version in _groups():
+def _free_in_cgroups() -> Iterator[int]:
+    for folder, version in _cgroup_folders():
         names, usage, prefix = _FILES[version]
         used = 0
         with suppress(OSError, ValueError):
             used = int((folder / usage).read_text())
             words = (folder / "memory.stat").read_text().split()
             stats = dict(zip(words[::2], map(int, words[1::2]), strict=True))
-            # The system gives up its cache of files when memory is needed.
+            # The page cache counts as free, because the system reclaims it on demand.
             used -= sum(stats.get(prefix + key, 0) for key in ("active_file", "inactive_file"))
         for name in names:
-            with suppress(OSError, ValueError):  # "max" is no limit.
+            with suppress(OSError, ValueError):  # The value "max" means no limit.
                 yield int((folder / name).read_text()) - used
 
 
-def _groups() -> Iterator[tuple[Path, str]]:
-    """The folders of the process's memory control group and of its parents."""
+def _cgroup_folders() -> Iterator[tuple[Path, str]]:
+    """Yield the folders of this process's memory cgroup and of its parents."""
     own = {}
     for line in (_PROCESS / "cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
@@ -80,7 +84,7 @@ def _groups() -> Iterator[tuple[Path, str]]:
 
 def require_memory(needed: float, what: str, remedy: str = "") -> None:
     """Raise unless `needed` bytes are free."""
-    if needed < NEGLIGIBLE:
+    if needed < NEGLIGIBLE_BYTES:
         return
     available = available_bytes()
     if needed > available:
@@ -89,3 +93,13 @@ def require_memory(needed: float, what: str, remedy: str = "") -> None:
             "is available.",
             remedy,
         )
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike, clear: bool = True) -> np.ndarray:
+    """Allocate zeros that start on a cache line, so that no vector straddles two lines.
+
+    Without `clear` the array is uninitialised, for kernels that write it before they read it.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = (np.zeros if clear else np.empty)(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % 64)

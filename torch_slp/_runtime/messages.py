@@ -1,14 +1,21 @@
-"""Errors and warnings that name arguments, in parts that each front end spells in its own way."""
+"""What the user is shown: errors, warnings and the progress bar.
+
+A message that names an argument is built from parts. The command can then print the flag
+`--max-iter` where the library prints `max_iter`.
+"""
 
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from tqdm import tqdm
+
 
 class Argument(NamedTuple):
-    """A keyword of the library, with the value to give it if that matters."""
+    """A keyword argument that a message names, optionally with a recommended value."""
 
     name: str
     value: str | None = None
@@ -27,26 +34,26 @@ class Function(NamedTuple):
 
 
 Part = str | Argument | Function
-# How a front end writes a part, or None if it has no such thing.
-Spelling = Callable[[Argument | Function], str | None]
+# Formats a part for one front end, or returns None if that front end has no equivalent.
+Formatter = Callable[[Argument | Function], str | None]
 
 
-class Worded(Exception):
-    """A `cause`, and `remedies` of which any one will do."""
+class StructuredMessage(Exception):
+    """A message with a `cause` and alternative `remedies`."""
 
     def __init__(self, *cause: Part, remedies: Sequence[Sequence[Part]] = ()) -> None:
         self.cause, self.remedies = cause, remedies
-        super().__init__(self.words(str))
+        super().__init__(self.render(str))
 
-    def words(self, spell: Spelling) -> str:
-        """The message, without the remedies that `spell` cannot express."""
+    def render(self, formatter: Formatter) -> str:
+        """Format the message, leaving out the remedies that `formatter` cannot express."""
 
-        def spelled(parts: Sequence[Part]) -> list[str | None]:
-            return [part if isinstance(part, str) else spell(part) for part in parts]
+        def formatted(parts: Sequence[Part]) -> list[str | None]:
+            return [part if isinstance(part, str) else formatter(part) for part in parts]
 
-        pairs = zip(spelled(self.cause), self.cause, strict=True)
+        pairs = zip(formatted(self.cause), self.cause, strict=True)
         cause = "".join(text or str(part) for text, part in pairs)
-        possible = [parts for parts in map(spelled, self.remedies) if None not in parts]
+        possible = [parts for parts in map(formatted, self.remedies) if None not in parts]
         remedy = ", or ".join("".join(map(str, parts)) for parts in possible)
         if not remedy:
             return cause
@@ -54,26 +61,46 @@ class Worded(Exception):
         return f"{cause}. {remedy[0].upper()}{remedy[1:]}{stop}"
 
 
-class BadArgument(Worded, ValueError):
+class ArgumentError(StructuredMessage, ValueError):
     pass
 
 
-class Overflow(Worded, FloatingPointError):
+class NumericalOverflow(StructuredMessage, FloatingPointError):
     pass
 
 
-class Advice(Worded, UserWarning):
+class Advice(StructuredMessage, UserWarning):
     pass
 
 
 class ReadAsClasses(UserWarning):
-    """Numbers were taken for classes, which a front end that asked for that need not pass on."""
+    """Numbers were read as classes. The command ignores this, since its user asked for classes."""
 
 
 def warn(message: str | UserWarning) -> None:
-    """Warn at the first line outside this package, however deep the call is."""
+    """Issue a warning that points at the first caller outside this package."""
     package = str(Path(__file__).parents[1])
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def progress_bar(
+    progress: bool | None, done: int = 0, total: int | None = None
+) -> Iterator[Callable[[int, str], None]]:
+    """Yield a function that advances the bar and sets its note.
+
+    By default, only a terminal shows it.
+    """
+    if progress is False or (progress is None and not (sys.stderr and sys.stderr.isatty())):
+        yield lambda count, note: None  # Even a disabled bar would start a thread.
+        return
+    with tqdm(total=total, initial=done, delay=0 if progress else 1, leave=False) as bar:
+
+        def advance(count: int, note: str) -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(count)
+
+        yield advance

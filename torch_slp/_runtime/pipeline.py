@@ -1,8 +1,8 @@
-"""Numba's compiler, less the work that our kernels do not need: about two fifths of it.
+"""A Numba compiler pipeline that skips about 40 % of the work, which our kernels do not need.
 
-Numba optimises each helper twice and makes machine code of it, and then does all that again in each
-caller. Here a helper is only translated, and a kernel is optimised once. These hooks are not
-public, so a Numba newer than those that they were tested with compiles in its own way.
+Numba optimises each helper twice and generates its machine code, and then repeats all that in each
+caller. Here a helper is only translated to LLVM IR, and a kernel is optimised once. The hooks are
+private, so `compile.py` uses this module only with versions of Numba that have been tested.
 """
 
 import gc
@@ -22,7 +22,7 @@ from numba.core.untyped_passes import IRProcessing
 from numba.extending import intrinsic
 
 
-def _chooser(prefers: Callable[[Any, Any], bool]) -> Any:
+def _select_intrinsic(prefers: Callable[[Any, Any], bool]) -> Any:
     @intrinsic
     def choose(typing: Any, a: Any, b: Any) -> Any:
         common = typing.unify_types(types.unliteral(a), types.unliteral(b))
@@ -37,12 +37,12 @@ def _chooser(prefers: Callable[[Any, Any], bool]) -> Any:
     return choose
 
 
-_CHOOSERS = {"min": _chooser(operator.lt), "max": _chooser(operator.gt)}
+_MIN_AND_MAX = {"min": _select_intrinsic(operator.lt), "max": _select_intrinsic(operator.gt)}
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _DirectMinMax(FunctionPass):
-    """Numba would compile a function for each pair of types that `min` and `max` get."""
+    """Lowers `min` and `max` directly. Numba would compile a function for each pair of types."""
 
     _name = "torch_slp_min_max"
 
@@ -54,15 +54,18 @@ class _DirectMinMax(FunctionPass):
             for call in block.find_exprs("call"):
                 callee = ir_utils.guard(ir_utils.get_definition, state.func_ir, call.func)
                 if isinstance(callee, ir.Global) and len(call.args) == 2:
-                    callee.value = _CHOOSERS.get(callee.name, callee.value)
+                    callee.value = _MIN_AND_MAX.get(callee.name, callee.value)
         return True
 
 
 class _DirectIndexing(Lower):
-    """Numba reaches an entry through a copy of the array's whole record, in ten times the code."""
+    """Lowers array indexing to pointer arithmetic.
+
+    Numba's own lowering emits ten times the code.
+    """
 
     def _pointer(self, array: Any, index: Any) -> Any:
-        """None unless `index` names one entry of a contiguous array."""
+        """Return the address of `array[index]`, or None unless that is one contiguous element."""
         typ = self.typeof(array.name)
         index_type = self.typeof(index.name)
         builder = self.builder
@@ -75,14 +78,18 @@ class _DirectIndexing(Lower):
         value, offset = self.loadvar(array.name), None
         shape = record.get(builder, value, "shape")
         for axis, kind in enumerate(kinds):
-            at = builder.extract_value(given, axis) if several else given
-            at = self.context.cast(builder, at, kind, types.intp)
+            position = builder.extract_value(given, axis) if several else given
+            position = self.context.cast(builder, position, kind, types.intp)
             size = builder.extract_value(shape, axis)
             if kind.signed:
-                at = builder.select(
-                    builder.icmp_signed("<", at, at.type(0)), builder.add(at, size), at
+                position = builder.select(
+                    builder.icmp_signed("<", position, position.type(0)),
+                    builder.add(position, size),
+                    position,
                 )
-            offset = at if offset is None else builder.add(builder.mul(offset, size), at)
+            offset = (
+                position if offset is None else builder.add(builder.mul(offset, size), position)
+            )
         return builder.gep(record.get(builder, value, "data"), [offset])
 
     def lower_getitem(self, result: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
@@ -106,19 +113,22 @@ class _Lowering(NativeLowering):
     lowering_class = _DirectIndexing
 
 
-class _Kernel(JITCodeLibrary):
+class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """Numba's first round serves only to count references, which kernels do not."""
+        """Optimise once.
+
+        Numba's first round only prunes reference counts, and kernels have none.
+        """
         found = self._codegen._module_pass_manager()
         passes, *builder = found if isinstance(found, tuple) else (found,)
         passes.run(self._final_module, *builder)
 
 
-class _Helper(_Kernel):
-    """Code that is only ever linked into kernels. It stands in for its own execution engine."""
+class _HelperLibrary(_KernelLibrary):
+    """Holds code that is only linked into kernels. It acts as its own dummy execution engine."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -131,7 +141,7 @@ class _Helper(_Kernel):
         return 0
 
     @property
-    def codegen(self) -> "_Helper":
+    def codegen(self) -> "_HelperLibrary":
         return self
 
     def set_env(self, name: str, environment: Any) -> None:
@@ -139,25 +149,25 @@ class _Helper(_Kernel):
 
 
 @contextmanager
-def _no_collection() -> Iterator[None]:
-    """Each full collection of garbage would walk through all of torch."""
+def _garbage_collection_paused() -> Iterator[None]:
+    """Pause the garbage collector, since each full collection would traverse all of torch."""
     collects = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
         if collects:
-            if not gc.get_freeze_count():  # What the compiler has left waits for a full one.
+            if not gc.get_freeze_count():  # Move the compiler's garbage to the oldest generation.
                 gc.freeze()
                 gc.unfreeze()
             gc.enable()
 
 
 class KernelCompiler(Compiler):
-    LIBRARY = _Kernel
+    LIBRARY = _KernelLibrary
 
     def __init__(self, *args: Any) -> None:
-        with _no_collection():
+        with _garbage_collection_paused():
             super().__init__(*args)
 
     def define_pipelines(self) -> list[Any]:
@@ -170,9 +180,9 @@ class KernelCompiler(Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         self.state.library = self.LIBRARY(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        with _no_collection():
+        with _garbage_collection_paused():
             return super().compile_extra(function)
 
 
 class HelperCompiler(KernelCompiler):
-    LIBRARY = _Helper
+    LIBRARY = _HelperLibrary

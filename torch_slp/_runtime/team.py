@@ -1,11 +1,11 @@
-"""Running a kernel's passes over the graph on ordinary threads.
+"""A team of threads that runs a kernel's passes over the graph, with work stealing.
 
-A pass is cut into chunks. Each thread claims its own share of them first, then whatever is left,
-and waits for the pass to end before it starts the next. No thread waits for another to *arrive*,
-so a busy machine slows a kernel down but cannot block it. Kernels are written as
+A pass is divided into chunks. Each thread claims its own chunks first, then steals those that are
+left, and waits for the pass to end before it starts the next. No thread waits for another to start,
+so a busy machine slows a kernel down but cannot block it. A kernel has this form:
 
-    for turn in range(turns(team)):
-        k, chunk, first, last = claim(team, me, turn)
+    for turn in range(num_turns(team)):
+        k, chunk, first, last = claim(team, thread_id, turn)
         for s in range(first, last):
             ...  # pass k over slice s
         release(team, first, last)
@@ -19,48 +19,48 @@ import numpy as np
 
 from .compile import inlined
 from .intrinsics import atomic_increment, atomic_load, increment_if, yield_core
-from .threads import available, pool
+from .threads import available_threads, pool
 
 
 class Team(NamedTuple):
-    counters: np.ndarray  # the chunks finished, and then the passes claimed of each chunk
-    chunks: np.ndarray  # their bounds
+    counters: np.ndarray  # the number of finished chunks, then the claimed passes of each chunk
+    chunks: np.ndarray  # the bounds of the chunks
     threads: int
     passes: int
 
 
-_LINE = 8  # Counters lie a cache line apart.
+_CACHE_LINE = 8  # Counters are this many entries apart, to avoid false sharing.
 _CHUNKS_PER_THREAD = 3  # With less work than this, a thread costs more than it saves.
-_WORK_PER_CALL = 2**24  # vectors, about 0.1 s: Python sees Ctrl-C only between calls
+_WORK_PER_CALL = 2**24  # In vectors. This takes about 0.1 s, and Ctrl-C is seen between calls.
 
 
-def run(kernel: Callable[..., None], chunks: np.ndarray, passes: int, *args: Any) -> None:
-    """Call `kernel(team, me, *args)` on the available threads."""
+def run_parallel(kernel: Callable[..., None], chunks: np.ndarray, passes: int, *args: Any) -> None:
+    """Call `kernel(team, thread_id, *args)` on the available threads."""
     if len(chunks) < 2:
         return
-    threads = max(min(available(), (len(chunks) - 1) // _CHUNKS_PER_THREAD), 1)
-    team = Team(np.zeros(_LINE * len(chunks), np.int64), chunks, threads, passes)
-    with suppress(RuntimeError):  # No new thread can start: this one does all the work.
-        for me in range(1, threads):
-            pool().submit(kernel, team, me, *args)
+    threads = max(min(available_threads(), (len(chunks) - 1) // _CHUNKS_PER_THREAD), 1)
+    team = Team(np.zeros(_CACHE_LINE * len(chunks), np.int64), chunks, threads, passes)
+    with suppress(RuntimeError):  # If no thread can start, the calling thread does all the work.
+        for thread_id in range(1, threads):
+            pool().submit(kernel, team, thread_id, *args)
     kernel(team, 0, *args)
 
 
-def batches(vectors: int, passes: int) -> Iterator[tuple[int, int]]:
-    """Cut `passes` over that many `vectors` into short calls: (passes done, passes to do)."""
+def split_passes(vectors: int, passes: int) -> Iterator[tuple[int, int]]:
+    """Split `passes` into short kernel calls, and yield (passes done, passes to run) for each."""
     step = max(_WORK_PER_CALL // max(vectors, 1), 1)
     return ((done, min(step, passes - done)) for done in range(0, passes, step))
 
 
 @inlined
-def turns(team: Team) -> int:
-    """One turn for each chunk of each pass, and a last one that waits for the end."""
+def num_turns(team: Team) -> int:
+    """Count one turn for each chunk of each pass, and a final one that waits for the end."""
     return team.passes * (len(team.chunks) - 1) + 1
 
 
 @inlined
-def claim(team: Team, me: int, turn: int) -> tuple[int, int, int, int]:
-    """The pass, the chunk and its range of slices, which is empty if another thread has it."""
+def claim(team: Team, thread_id: int, turn: int) -> tuple[int, int, int, int]:
+    """Return the pass, the chunk and its range of slices. The range is empty if it is taken."""
     counters, bounds, threads, passes = team
     count = len(bounds) - 1
     k, offset = turn // count, turn % count
@@ -70,10 +70,10 @@ def claim(team: Team, me: int, turn: int) -> tuple[int, int, int, int]:
             spins += 1
             if spins > 4096:
                 yield_core()
-    low, high = me * count // threads, (me + 1) * count // threads
-    # After its own chunks, a thread takes over those that their owner would reach last.
+    low, high = thread_id * count // threads, (thread_id + 1) * count // threads
+    # After its own chunks, a thread steals those that their owner would reach last.
     chunk = low + offset if low + offset < high else (high - 1 - offset + count) % count
-    counter = _LINE * (chunk + 1)
+    counter = _CACHE_LINE * (chunk + 1)
     if k < passes and atomic_load(counters, counter) == k and increment_if(counters, counter, k):
         return k, chunk, bounds[chunk], bounds[chunk + 1]
     return 0, chunk, 0, 0

@@ -1,4 +1,4 @@
-"""Ordinary threads for compiled code, which runs without the GIL."""
+"""A pool of Python threads for compiled code, which runs without the GIL."""
 
 import functools
 import os
@@ -11,14 +11,14 @@ from typing import Any
 import torch
 
 
-class _Share(threading.local):
-    """What a job inherits from the calls of `each` that it runs inside."""
+class _JobContext(threading.local):
+    """The thread budget and the failures of the `parallel_for` calls that enclose a job."""
 
     threads = 0
     failures: tuple[list[BaseException], ...] = ()
 
 
-_share = _Share()
+_context = _JobContext()
 
 
 @functools.cache
@@ -30,31 +30,34 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=pool.cache_clear)  # Threads do not survive a fork.
 
 
-def available() -> int:
-    """How many threads the caller may use, its own included."""
-    return _share.threads or torch.get_num_threads()
+def available_threads() -> int:
+    """Return the number of threads that the caller may use, including its own."""
+    return _context.threads or torch.get_num_threads()
 
 
 def stop_if_cancelled() -> None:
-    """Long jobs call this between kernels, since Ctrl-C reaches only the main thread."""
-    if any(_share.failures):
+    """Raise if a sibling job has failed.
+
+    Long jobs call this, as only the main thread sees Ctrl-C.
+    """
+    if any(_context.failures):
         raise CancelledError
 
 
-def each(function: Callable[[Any], object], jobs: Collection[Any]) -> None:
-    """Call `function` on every job. The jobs share out the available threads."""
+def parallel_for(function: Callable[[Any], object], jobs: Collection[Any]) -> None:
+    """Call `function` on every job. The available threads are divided among the jobs."""
     if len(jobs) == 1:
         stop_if_cancelled()
         function(next(iter(jobs)))
         return
-    total, queue = available(), iter(list(jobs))
+    total, queue = available_threads(), iter(list(jobs))
     count = max(min(total, len(jobs)), 1)
     failure: list[BaseException] = []
-    failures = (*_share.failures, failure)
+    failures = (*_context.failures, failure)
 
     def work() -> None:
-        outer = _share.threads, _share.failures
-        _share.threads, _share.failures = total // count, failures
+        outer = _context.threads, _context.failures
+        _context.threads, _context.failures = total // count, failures
         try:
             for job in queue:
                 stop_if_cancelled()
@@ -62,11 +65,12 @@ def each(function: Callable[[Any], object], jobs: Collection[Any]) -> None:
         except BaseException as error:
             failure.append(error)
         finally:
-            _share.threads, _share.failures = outer
+            _context.threads, _context.failures = outer
 
     helpers: list[Future[None]] = []
     try:
-        with suppress(RuntimeError):  # No new thread can start: this one does all the work.
+        # If no thread can start, the calling thread does all the work.
+        with suppress(RuntimeError):
             for _ in range(1, count):
                 helpers.append(pool().submit(work))
         work()
@@ -79,8 +83,8 @@ def each(function: Callable[[Any], object], jobs: Collection[Any]) -> None:
         raise failure[0]
 
 
-def together(*functions: Callable[[], Any]) -> list[Any]:
-    """The results of functions that may run at the same time."""
+def parallel_invoke(*functions: Callable[[], Any]) -> list[Any]:
+    """Call the functions concurrently, and return their results."""
     results: dict[int, Any] = {}
-    each(lambda k: results.update({k: functions[k]()}), range(len(functions)))
+    parallel_for(lambda k: results.update({k: functions[k]()}), range(len(functions)))
     return [results[k] for k in range(len(functions))]

@@ -1,1 +1,1 @@
-"""From a `Problem` to an `Answer`: the one loop, its methods, and the choice of `lam`."""
+"""The solver. `dispatch.minimise` turns a `Problem` into an `Answer`."""

@@ -1,20 +1,42 @@
-"""The one convergence loop, for every method, backend and number of ranks."""
+"""The convergence loop and its options, for every method, backend and number of ranks."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
-from .._problem.answer import Answer
-from .._problem.peers import Peers
-from .._runtime.progress import progress_bar
-from .options import Options
+import torch
+
+from .._backends.choice import check_backend
+from .._problem.communicator import Communicator
+from .._problem.problem import Answer
+from .._runtime.messages import progress_bar
+from .thresholds import DEFAULT_THRESHOLDS, Thresholds
+
+DEFAULT_MAX_ITER = 100_000
 
 
-class Iterating(Protocol):
-    """What the loop asks of a method. `Method` explains each part."""
+@dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    tol: float = 1e-4
+    max_iter: int = DEFAULT_MAX_ITER
+    backend: str = "auto"
+    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    callback: Callable[[Answer], object] | None = None
+    progress: bool | None = False
+    thresholds: Thresholds = DEFAULT_THRESHOLDS
+
+    @property
+    def fused(self) -> bool:
+        """Whether the fused CPU kernels may be used."""
+        return check_backend(self.backend, self.device)
+
+
+class IterativeMethod(Protocol):
+    """What the loop needs from a method. `Method` documents each member."""
 
     options: Options
-    peers: Peers
+    comm: Communicator
     iterations: int
     stalled: bool
 
@@ -24,21 +46,28 @@ class Iterating(Protocol):
     def done(self) -> bool: ...
     @property
     def progress(self) -> float: ...
-    def successor(self) -> "Iterating | None": ...
     def advance(self, count: int) -> None: ...
     def check(self) -> None: ...
     def record(self) -> None: ...
     def answer(self) -> Answer: ...
 
 
-def converge(method: Iterating, after_check: Callable[[Any], None] | None = None) -> Answer:
-    """Iterate until the gap, the iteration limit, rounding or the callback ends the solve."""
-    options, peers = method.options, method.peers
-    has_callback = peers.max(options.callback is not None)
+def converge(
+    method: IterativeMethod,
+    switch: Callable[[Any], IterativeMethod] | None = None,
+    after_check: Callable[[Any], None] | None = None,
+) -> Answer:
+    """Iterate until the gap closes or stalls, the iterations run out, or the callback stops.
+
+    Before each batch of iterations, `switch` may replace the method by another.
+    """
+    options, comm = method.options, method.comm
+    has_callback = comm.max(options.callback is not None)
     stopped = False
-    with progress_bar(options.progress if peers.rank == 0 else False, method.iterations) as show:
+    with progress_bar(options.progress if comm.rank == 0 else False, method.iterations) as show:
         while method.iterations < options.max_iter and not (stopped or method.done):
-            method = method.successor() or method
+            if switch is not None:
+                method = switch(method)
             if method.stalled:
                 break
             before = method.iterations
@@ -50,7 +79,7 @@ def converge(method: Iterating, after_check: Callable[[Any], None] | None = None
                 after_check(method)
             if has_callback:
                 so_far = method.answer()
-                with peers.agreement():
+                with comm.raising_on_all_ranks():
                     stopped = bool(options.callback and options.callback(so_far))
-                stopped = bool(peers.max(stopped))
+                stopped = bool(comm.max(stopped))
     return replace(method.answer(), stopped=stopped)

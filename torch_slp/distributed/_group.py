@@ -9,11 +9,11 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .._problem.peers import Peers
+from .._problem.communicator import Communicator
 from .._runtime.memory import TooLargeError
 
 
-class Group(Peers):
+class Group(Communicator):
     def __init__(self, group: dist.ProcessGroup | None) -> None:
         if not dist.is_available() or not dist.is_initialized():
             raise RuntimeError(
@@ -24,13 +24,13 @@ class Group(Peers):
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
         if self.rank < 0:
             raise ValueError("expected a group that this process belongs to")
-        # NCCL moves only CUDA tensors, and Gloo sends only CPU tensors from rank to rank.
+        # NCCL moves only CUDA tensors, and Gloo's point-to-point calls move only CPU tensors.
         backends = dist.get_backend_config(group)
         self.on_cuda = "nccl" in backends
         self.host = torch.device("cpu" if "cpu:" in backends else "cuda")
         if self.on_cuda:
-            # NCCL wants all ranks in its first call, and only neighbours join an exchange. With
-            # Gloo beside it, no other collective would come first.
+            # NCCL needs all ranks in its first call, but only neighbours take part in a halo
+            # exchange. If Gloo is also configured, no other NCCL collective would come first.
             dist.all_reduce(torch.zeros(1, device="cuda"), group=group)
 
     def _reduce(self, values: Any, operation: Any) -> np.ndarray:
@@ -49,15 +49,17 @@ class Group(Peers):
         dist.all_gather_object(values, value, self.group)
         return values
 
-    def deal(self, values: np.ndarray, sizes: np.ndarray, arriving: np.ndarray) -> np.ndarray:
-        """Send the next `sizes[r]` values to each rank r, and return what arrives, by rank."""
+    def all_to_all(self, values: np.ndarray, sizes: np.ndarray, arriving: np.ndarray) -> np.ndarray:
+        """Send the next `sizes[r]` values to each rank r, and return the received values in rank
+        order.
+        """
         sent = torch.from_numpy(values).to(self.host)
         received = sent.new_empty(int(arriving.sum()))
         dist.all_to_all_single(received, sent, arriving.tolist(), sizes.tolist(), self.group)
         return received.cpu().numpy()
 
     @contextmanager
-    def agreement(self) -> Iterator[None]:
+    def raising_on_all_ranks(self) -> Iterator[None]:
         failure = None
         try:
             yield
@@ -72,7 +74,7 @@ class Group(Peers):
 
 
 def _shared_type(error: Exception) -> type[Exception]:
-    """The nearest class that every rank can build from a message."""
+    """Return the nearest base class of `error` that every rank can construct from a message."""
     kind: Any
     for kind in type(error).__mro__:
         builtin = getattr(builtins, kind.__name__, None) is kind

@@ -1,7 +1,7 @@
-"""One rank's part of a graph: its nodes, every edge that touches them, and the ghosts beyond.
+"""One rank's part of a graph: its nodes, every edge that touches them, and their ghost nodes.
 
-Local numbers follow the global order (lesser ghosts, owned nodes, greater ghosts). Edges therefore
-keep their orientation and neighbours their order, and sums come out as in a single process.
+Local indices follow the global order: lower ghosts, owned nodes, and then upper ghosts. Edges thus
+keep their orientation and neighbours keep their order, so sums match those of a single process.
 """
 
 from collections.abc import Callable
@@ -11,39 +11,42 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._graph.edges import Edges
-from .._graph.halfedges import BOUNDARY, GHOST, INTERIOR
-from .._graph.inputs import Listing
-from .._graph.preparing import prepare
-from .._graph.trusted import Prepared
+from .._graph.edge_list import EdgeList
+from .._graph.edges import BOUNDARY, GHOST, INTERIOR, Edges
+from .._graph.preparing import PreparedGraph, prepare
 from .._inputs.arguments import as_numpy
 from ._group import Group
 
 
 class Shard(Group):
-    """`distribute` completes it."""
+    """The communicator of one rank. It can exchange values once `distribute` has been called."""
 
-    def distribute(self, listing: Listing, bounds: np.ndarray) -> Prepared:
-        """This rank's graph in local numbers. Rank r owns nodes `bounds[r]` to `bounds[r + 1]`."""
+    def distribute(self, edge_list: EdgeList, bounds: np.ndarray) -> PreparedGraph:
+        """Return this rank's graph in local indices.
+
+        Rank r owns `bounds[r]` to `bounds[r + 1]` − 1.
+        """
         self.bounds = bounds
         self.first, self.last = int(bounds[self.rank]), int(bounds[self.rank + 1])
-        ends, weight = self._route(listing)
+        ends, weight = self._route(edge_list)
         foreign = (ends < self.first) | (ends >= self.last)
-        candidates, place = np.unique(ends[foreign], return_inverse=True)
-        with self.agreement():
+        candidates, position = np.unique(ends[foreign], return_inverse=True)
+        with self.raising_on_all_ranks():
             local = np.empty(ends.shape, np.int32)
-            np.subtract(ends, self.first - self._count_lesser(candidates), local, casting="unsafe")
-            local[foreign] = self._ghost_numbers(candidates)[place]
+            np.subtract(
+                ends, self.first - self._count_lower_ghosts(candidates), local, casting="unsafe"
+            )
+            local[foreign] = self._ghost_numbers(candidates)[position]
             del ends, foreign
             size = self.last - self.first + len(candidates)
             graph = prepare(local, weight, size).without_zeros()
-        self.foreign_nodes, lesser = candidates, self._count_lesser(candidates)
-        self.owned = slice(lesser, lesser + self.last - self.first)
+        self.foreign_nodes, lower_end = candidates, self._count_lower_ghosts(candidates)
+        self.owned = slice(lower_end, lower_end + self.last - self.first)
         pairs = graph.edges.pairs
         roles = self._find_neighbours(pairs.numpy(), graph.num_nodes)
-        return Prepared(Edges(pairs, graph.num_nodes, roles), pairs, graph.weight)
+        return PreparedGraph(Edges(pairs, graph.num_nodes, roles), pairs, graph.weight)
 
-    def _count_lesser(self, ghosts: np.ndarray) -> int:
+    def _count_lower_ghosts(self, ghosts: np.ndarray) -> int:
         return int(np.searchsorted(ghosts, self.first))
 
     def _ghost_numbers(self, ghosts: np.ndarray) -> np.ndarray:
@@ -52,10 +55,10 @@ class Shard(Group):
     def _owner(self, nodes: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.bounds, nodes, side="right") - 1
 
-    def _route(self, listing: Listing) -> tuple[np.ndarray, np.ndarray | None]:
-        """Send each listed edge to the owners of its ends. Edges within this rank stay put."""
-        ends = listing.ends
-        weight = None if listing.weight is None else as_numpy(listing.weight, "edge_weight")
+    def _route(self, edge_list: EdgeList) -> tuple[np.ndarray, np.ndarray | None]:
+        """Send each listed edge to the owners of its ends. Edges within this rank are not sent."""
+        ends = edge_list.ends
+        weight = None if edge_list.weight is None else as_numpy(edge_list.weight, "edge_weight")
         itemsize = int(self.max(0 if weight is None else weight.itemsize))
         if itemsize:
             weight = np.ones(ends.shape[1], np.float32) if weight is None else weight
@@ -66,24 +69,26 @@ class Shard(Group):
         twice = owners[0] != owners[1]
         which = np.concatenate([leaving, leaving[twice]])
         destination = np.concatenate([owners[0], owners[1, twice]])
-        # Both owners get an edge's repeats in the same order, and so add up the same weight.
+        # Both owners receive an edge's repeats in the same order, so they compute the same weight.
         which = which[np.lexsort((which, destination))]
         sizes, ones = np.bincount(destination, minlength=self.size), np.ones(self.size, np.int64)
-        arriving = self.deal(sizes, ones, ones)
+        arriving = self.all_to_all(sizes, ones, ones)
 
         kept = np.count_nonzero(stays)
         routed = np.empty((2, kept + arriving.sum()), np.int32 if self.bounds[-1] < 2**31 else int)
         for row, end in zip(routed, ends, strict=True):
             row[:kept] = end[stays]
-            row[kept:] = self.deal(end[which].astype(routed.dtype), sizes, arriving)
+            row[kept:] = self.all_to_all(end[which].astype(routed.dtype), sizes, arriving)
         if weight is not None:
-            weight = np.concatenate([weight[stays], self.deal(weight[which], sizes, arriving)])
+            weight = np.concatenate(
+                [weight[stays], self.all_to_all(weight[which], sizes, arriving)]
+            )
         return routed, weight
 
     def _find_neighbours(self, pairs: np.ndarray, num_nodes: int) -> np.ndarray:
-        """Work out what goes to and comes from each rank, and return the role of each node.
+        """Plan the halo exchange with each rank, and return the role of each node.
 
-        Both ranks know every edge between them, so they agree without asking each other.
+        Both ranks know every edge between them, so they agree without communicating.
         """
         below, above = pairs[0] < self.owned.start, pairs[1] >= self.owned.stop
         own, ghost = np.hstack([pairs[::-1, below], pairs[:, above]]).astype(np.int64)
@@ -104,7 +109,7 @@ class Shard(Group):
         return roles
 
     def to_global(self, nodes: np.ndarray) -> np.ndarray:
-        """The global numbers of local nodes."""
+        """Convert local node indices to global ones."""
         result = np.add(nodes, self.first - self.owned.start, dtype=np.int64)
         for side, skipped in (
             (nodes < self.owned.start, 0),
@@ -113,9 +118,12 @@ class Shard(Group):
             result[side] = self.foreign_nodes[nodes[side] - skipped]
         return result
 
-    def in_global_numbers(self, graph: Prepared) -> Prepared:
-        pairs = torch.from_numpy(self.to_global(graph.edges.pairs.numpy()))
-        return Prepared(Edges(pairs, int(self.bounds[-1])), pairs, graph.weight)
+    def in_global_numbers(self, graph: PreparedGraph) -> PreparedGraph:
+        edges = graph.edges.derived(self._global_edges)
+        return PreparedGraph(edges, edges.pairs, graph.weight)
+
+    def _global_edges(self, edges: Edges) -> Edges:
+        return Edges(torch.from_numpy(self.to_global(edges.pairs.numpy())), int(self.bounds[-1]))
 
     def exchange(self, sent: Tensor) -> Callable[[], Tensor]:
         device = sent.device
@@ -135,8 +143,8 @@ class Shard(Group):
 
         return arrival
 
-    def spread_maximum(self, table: np.ndarray, component: np.ndarray) -> np.ndarray:
-        """Each round carries the maxima across one more border between ranks."""
+    def max_over_components(self, table: np.ndarray, component: np.ndarray) -> np.ndarray:
+        """Propagate the maxima across one more rank boundary in each round, until none changes."""
         outgoing, incoming = component[self.sent], component[self.ghosts]
         while True:
             arrived = self.exchange(torch.from_numpy(table[outgoing]))().numpy()

@@ -1,4 +1,4 @@
-"""The distributed solver: `solve`'s task, methods and loop, on a shard."""
+"""The distributed solver, which runs the steps of `solve` on each rank's shard."""
 
 import os
 from collections.abc import Callable
@@ -9,20 +9,25 @@ from typing import Any
 import numpy as np
 import torch.distributed as dist
 
+from .._api.diagnostics import warn_about_solution
 from .._api.graph import Graph, as_prepared
-from .._api.posing import device_of, read_loss, read_options, read_terms
-from .._api.request import Request
-from .._api.solution import Solution
-from .._graph.foreign import is_pyg_data, read_pyg_data
-from .._graph.inputs import Listing, read_listing
+from .._api.solution import Solution, build_solution
+from .._api.solve import (
+    build_problem,
+    device_of,
+    read_loss,
+    read_options,
+    read_penalty,
+    read_start,
+    with_callback,
+)
+from .._graph.edge_list import EdgeList, is_pyg_data, read_edge_list, read_pyg_data
 from .._inputs.arguments import Array, non_negative, refuse_pair
 from .._inputs.labels import read_labels
 from .._inputs.missing import as_values, read_entries
 from .._problem.problem import SQUARED_LOSS
+from .._solver.dispatch import first_method, minimise, switch_method
 from .._solver.loop import converge
-from .._solver.methods.choice import begin
-from .._solver.minimise import minimise
-from .._solver.task import Task
 from ._checkpoint import Checkpoints
 from ._shard import Shard
 
@@ -58,7 +63,7 @@ def solve(
     Args:
         y: The labels of this rank's block. ``mask``, ``node_weight`` and ``init`` cover the same
             nodes, and indices in ``mask`` count from the start of the block.
-        edge_index: Any share of the edges, in global node numbers. The shares are joined as one
+        edge_index: Any part of the edges, in global node numbers. The parts are joined as one
             list, so an edge that two ranks list in the same direction counts twice.
         group: The process group; the default one if ``None``. Under Gloo, its timeout bounds the
             wait for a rank that has died.
@@ -72,21 +77,23 @@ def solve(
         and gap. ``graph`` and ``dual`` hold the edges that touch those nodes, in global numbers.
     """
     shard = Shard(group)
-    with shard.agreement():
+    with shard.raising_on_all_ranks():
         refuse_pair(y, "y")
         size = len(y)
     bounds = np.cumsum([0, *shard.gather(size)])
-    with shard.agreement():
-        terms, entries = read_terms(lam, penalty, read_loss(loss, quantile)), read_entries(y)
-        entries = entries if terms.loss is SQUARED_LOSS else as_values(entries)
+    with shard.raising_on_all_ranks():
+        chosen_loss = read_loss(loss, quantile)
+        chosen_penalty, lam = read_penalty(penalty, chosen_loss), non_negative(lam, "lam")
+        entries = read_entries(y)
+        entries = entries if chosen_loss is SQUARED_LOSS else as_values(entries)
         labels = read_labels(entries, mask, node_weight, first_node=int(bounds[shard.rank]))
         if labels.names is not None:
             raise TypeError(
                 "expected classes that are numbered alike on all ranks, got names such as "
                 f"{labels.names.tolist()[0]!r}"
             )
-        listing = _read_share(edge_index, edge_weight, int(bounds[-1]))
-        device = device_of(labels, listing.device)
+        edge_list = _read_local_edges(edge_index, edge_weight, int(bounds[-1]))
+        device = device_of(labels, edge_list.device)
         options = read_options(
             device,
             method=method,
@@ -96,11 +103,11 @@ def solve(
             progress=progress,
             backend=backend,
         )
-        if options.method == "auto":  # The others need the whole graph in one place.
+        if options.method == "auto":  # The other methods need the whole graph in one process.
             options = replace(options, method="restarted")
         interval = non_negative(checkpoint_every, "checkpoint_every")
         folder = None if checkpoint is None else Path(checkpoint)
-    shared = {"lam": terms.lam, "penalty": penalty, "loss": str(terms.loss)}
+    shared = {"lam": lam, "penalty": penalty, "loss": str(chosen_loss)}
     shared |= {name: getattr(options, name) for name in ("method", "tol", "max_iter")}
     shared |= {"backend": "fused" if options.fused else options.backend}
     shared |= {"use of init": init is not None, "use of checkpoint": folder is not None}
@@ -115,24 +122,30 @@ def solve(
         labels = labels._replace(kind=kind, values=empty, observed=empty, dtype=dtype)
         labels = labels._replace(flat=labels.flat and columns == 1)
 
-    request = Request(labels, shard.distribute(listing, bounds), device, shard, terms)
-    options, start = request.watched(options, callback), request.start(init)
+    graph = shard.distribute(edge_list, bounds)
+    problem = build_problem(labels, graph, device, shard, lam, chosen_penalty, chosen_loss)
+    options = with_callback(options, callback, problem, labels, device)
+    with shard.raising_on_all_ranks():
+        start = read_start(init, problem, labels.shape)
     if folder is None:
-        return request.finish(minimise(request.problem, options, start), options)
-    checkpoints = Checkpoints(folder, interval, request, options)
-    running = begin(Task.of(request.problem, options), start, checkpoints.load)
-    answer = converge(running, checkpoints.save_if_due)
-    checkpoints.save(running)
-    return request.finish(answer, options)
+        answer = minimise(problem, options, start)
+    else:
+        checkpoints = Checkpoints(folder, interval, problem, labels, options)
+        running = first_method(problem, options, start, checkpoints.load)
+        answer = converge(running, switch_method, checkpoints.save_if_due)
+        checkpoints.save(running)
+    solution = build_solution(answer, problem, labels, device)
+    warn_about_solution(solution, answer, problem, labels, options)
+    return solution
 
 
-def _read_share(edge_index: Any, edge_weight: Array, num_nodes: int) -> Listing:
+def _read_local_edges(edge_index: Any, edge_weight: Array, num_nodes: int) -> EdgeList:
     if is_pyg_data(edge_index):
         edge_index, edge_weight, _ = read_pyg_data(edge_index, edge_weight, num_nodes)
     if isinstance(edge_index, Graph):
         graph = as_prepared(edge_index, edge_weight)
         edge_index, edge_weight = graph.pairs, graph.weight
-    return read_listing(edge_index, edge_weight, num_nodes, max_nodes=2**62)
+    return read_edge_list(edge_index, edge_weight, num_nodes, max_nodes=2**62)
 
 
 def _require_same(settings: list[dict[str, Any] | None]) -> None:

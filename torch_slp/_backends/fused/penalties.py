@@ -1,24 +1,24 @@
 """The penalties of `_problem/penalties.py` on vectors, with the derivative of each dual step.
 
-`code_of` refuses a penalty that is not here. A kernel cannot raise, as its other threads would wait
-for ever, so a branch that lacks a code gives NaN.
+`code_of` refuses a penalty that has no kernel. A kernel cannot raise, because its other threads
+would wait for ever, so a function that lacks a case returns NaN.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._problem.penalties import branch
+from ..._problem.penalties import by_penalty
 from ..._runtime.compile import inlined
 from ..._runtime.intrinsics import (
     Lanes,
     Vector,
     absolute,
-    at_least,
-    at_most,
     full_like,
     load,
     load_bits,
+    maximum,
+    minimum,
     row_sum,
     sqrt,
     store,
@@ -30,11 +30,11 @@ L1, L2, SQUARED = range(3)
 
 
 def code_of(penalty: str) -> int:
-    return branch(penalty, {"l1": L1, "l2": L2, "squared": SQUARED})
+    return by_penalty(penalty, {"l1": L1, "l2": L2, "squared": SQUARED})
 
 
 class Tape(NamedTuple):
-    """What the backward pass needs of each dual step. Both arrays are the same memory."""
+    """What the backward pass needs from each dual step. The two arrays are views of one buffer."""
 
     bits: np.ndarray
     numbers: np.ndarray
@@ -55,13 +55,13 @@ def value(penalty: int, difference: Vector) -> Vector:
 
 @inlined
 def dual_step(penalty: int, p: Vector, shrink: Vector) -> Vector:
-    """`shrink` is 1 / (1 + σw/2)."""
+    """Apply the proximal operator of the conjugate. `shrink` is 1 / (1 + σw/2)."""
     if penalty == L1:
-        return at_most(at_least(p, -1), 1)
+        return minimum(maximum(p, -1), 1)
     if penalty == SQUARED:
         return p * shrink
     if penalty == L2:
-        return p / sqrt(at_least(row_sum(p * p), 1))
+        return p / sqrt(maximum(row_sum(p * p), 1))
     return full_like(p, np.nan)
 
 
@@ -73,13 +73,13 @@ def conjugate(penalty: int, y: Vector) -> Vector:
 
 
 def tape_bytes(penalty: int, lanes: Lanes, itemsize: int) -> int:
-    """What `record` writes for one vector."""
+    """Return the number of bytes that `record` writes for one vector."""
     return {L1: lanes.size // 8, L2: lanes.size * itemsize, SQUARED: 0}[penalty]
 
 
 @inlined
 def record(penalty: int, tape: Tape, index: int, p: Vector, y: Vector) -> None:
-    """`y` is `dual_step(p)`."""
+    """Record on the tape what is needed to differentiate y = `dual_step(p)`."""
     if penalty == L1:
         store_bits(tape.bits, index, y == p)
     elif penalty == L2:
@@ -87,10 +87,10 @@ def record(penalty: int, tape: Tape, index: int, p: Vector, y: Vector) -> None:
 
 
 @inlined
-def pull_back(
+def dual_step_backward(
     penalty: int, lanes: Lanes, tape: Tape, index: int, adjoint: Vector, shrink: Vector
 ) -> Vector:
-    """The adjoint of p, from that of `dual_step(p)`."""
+    """Compute the adjoint of p from the adjoint of `dual_step(p)`."""
     if penalty == L1:
         return where(load_bits(lanes, tape.bits, index), adjoint, 0)
     if penalty == SQUARED:
@@ -98,7 +98,7 @@ def pull_back(
     if penalty == L2:
         p = load(lanes, tape.numbers, index)
         total = row_sum(p * p)
-        inverse = 1 / at_least(total, 1)
+        inverse = 1 / maximum(total, 1)
         outside = (adjoint - p * (row_sum(p * adjoint) * inverse)) * sqrt(inverse)
         return where(total < 1, adjoint, outside)
     return full_like(adjoint, np.nan)

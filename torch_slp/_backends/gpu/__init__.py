@@ -1,1 +1,1 @@
-"""The fused kernels for GPUs, in Triton. Only this folder imports it."""
+"""The fused kernels for GPUs, in Triton. No other folder imports Triton."""

@@ -1,1 +1,1 @@
-"""The losses beside the squared one, a file for each. `problem.Loss` says what they share."""
+"""The losses other than the squared one. Each subclasses `problem.Loss`."""

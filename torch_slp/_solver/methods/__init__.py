@@ -1,1 +1,1 @@
-"""The methods, each in a folder. `method` says what they share, and `choice` picks one."""
+"""The solver's algorithms, one in each file. `method.py` has their base class."""

@@ -1,54 +1,53 @@
-"""What the loop asks of a method, and what all of them track."""
+"""The base class of all methods, which tracks their best objective and bound."""
 
 from typing import ClassVar
 
 import numpy as np
 
-from ..._problem.answer import Answer, Check, Start
-from ..task import Task
+from ..._problem.problem import Answer, Bounds, WarmStart
+from ..._problem.scaled import ScaledProblem
+from ..loop import Options
 
 
 class Method:
-    """The best point and bound so far. Those are by channel, in the units of `Scaled`."""
+    """The objective and the bound are kept for each channel, in the units of `ScaledProblem`."""
 
-    # What it supports. "l1" includes "l2" on one channel, which is the same.
+    # These are the supported penalties and losses. On one channel, "l2" counts as "l1".
     PENALTIES: ClassVar[tuple[str, ...]]
     LOSSES: ClassVar[tuple[str, ...]] = ("squared",)
 
     x: np.ndarray  # [N, C]
     stalled = False  # whether rounding keeps the gap from falling
 
-    def __init__(self, task: Task) -> None:
-        self.task, self.options = task, task.options
-        self.scaled = task.scaled
-        self.peers = task.scaled.peers
-        self.tol, size = task.options.tol, task.scaled.channels
-        self.live = np.ones(size, bool)  # the channels that still take part
+    def __init__(self, scaled: ScaledProblem, options: Options) -> None:
+        self.scaled = scaled
+        self.options = options
+        self.comm = scaled.comm
+        self.tol, size = options.tol, scaled.channels
+        self.active = np.ones(size, bool)  # the channels that are still being solved
         self.objective, self.bound = np.full(size, np.inf), np.zeros(size)
         self.iterations = 0
-        self.history: list[Check] = []
+        self.history: list[Bounds] = []
 
     @classmethod
-    def serves(cls, task: Task) -> bool:
-        """Whether it can solve `task` at all."""
-        penalty = task.scaled.penalty.name
-        if penalty == "l2" and task.scaled.channels == 1:
+    def supports(cls, scaled: ScaledProblem, options: Options) -> bool:
+        """Whether this method can solve the problem at all.
+
+        `dispatch.py` decides whether it should.
+        """
+        penalty = scaled.penalty.name
+        if penalty == "l2" and scaled.channels == 1:
             penalty = "l1"
-        return penalty in cls.PENALTIES and task.problem.loss.name in cls.LOSSES
+        return penalty in cls.PENALTIES and scaled.problem.loss.name in cls.LOSSES
 
     @classmethod
-    def suits(cls, task: Task) -> bool:
-        """Whether it is faster on `task` than the methods that `choice` would ask after it."""
-        return True
-
-    @classmethod
-    def begin(cls, task: Task, start: Start | None) -> "Method":
-        """The method at its first state. `start` is in its units."""
+    def begin(cls, scaled: ScaledProblem, options: Options, start: WarmStart | None) -> "Method":
+        """Create the method in its initial state. `start` is in scaled units."""
         raise NotImplementedError
 
     @property
     def interval(self) -> int:
-        """The iterations to take before the next check."""
+        """The number of iterations to take before the next check."""
         raise NotImplementedError
 
     def advance(self, count: int) -> None:
@@ -56,27 +55,23 @@ class Method:
         raise NotImplementedError
 
     def check(self) -> None:
-        """Bring the best point and bound up to date."""
+        """Update the best point and the best bound."""
 
     def dual(self) -> np.ndarray:
-        """The dual behind the bound, [E, C]."""
+        """Return the dual [E, C] that proves the bound."""
         raise NotImplementedError
 
-    def successor(self) -> "Method | None":
-        """The method to go on with, if another would now be faster."""
-        return None
-
-    def stricter(self, task: Task) -> "Method":
-        """The method to go on with for `task`, which is this one's with a lesser tolerance."""
+    def with_tolerance(self, tol: float) -> "Method":
+        """Return a method that continues this one to a smaller tolerance."""
         raise NotImplementedError
 
-    def learned_weights(self) -> np.ndarray | None:
-        """What a warm start of the restarted method can reuse."""
+    def primal_weights(self) -> np.ndarray | None:
+        """Return the primal weights that a warm start of the restarted method can reuse."""
         return None
 
     def grouped(self, values: np.ndarray) -> np.ndarray:
-        """Values by channel, added up over those that reach `tol` together."""
-        apart = not self.task.problem.of_classes and self.scaled.penalty.separable
+        """Sum per-channel values over each group of channels that reaches `tol` together."""
+        apart = not self.scaled.problem.of_classes and self.scaled.penalty.separable
         return values if apart else values.sum(keepdims=True)
 
     @property
@@ -87,12 +82,12 @@ class Method:
 
     @property
     def gaps(self) -> np.ndarray:
-        """The gap of each group."""
+        """The relative gap of each group of channels."""
         return relative_gaps(self.grouped(self.objective), self.grouped(self.bound))
 
     @property
     def progress(self) -> float:
-        """The gap to show while it runs."""
+        """The gap that the progress bar shows."""
         return float(self.gaps.max())
 
     @property
@@ -101,36 +96,36 @@ class Method:
 
     @property
     def done(self) -> bool:
-        return self.tol > 0 and (self.converged or not self.live.any())
+        return self.tol > 0 and (self.converged or not self.active.any())
 
     def within(self, tol: float) -> np.ndarray:
-        """Which channels have a gap of at most `tol`."""
+        """Return which channels have a gap of at most `tol`."""
         return relative_gaps(self.objective, self.bound) <= tol
 
     def record(self) -> None:
         """Add the objective and the bound to the history, in the user's units."""
-        unit = self.scaled.units.objective
+        unit = self.scaled.objective_unit
         objective, bound = (unit * float(v.sum()) for v in (self.objective, self.bound))
-        self.history.append(Check(self.iterations, objective, min(bound, objective)))
+        self.history.append(Bounds(self.iterations, objective, min(bound, objective)))
 
     def point(self) -> tuple[np.ndarray, np.ndarray]:
-        """x on the owned nodes and the dual, in the problem's units."""
-        return self.task.restored(self.x), self.task.unmirrored(self.dual(), total=0)
+        """Return x on the owned nodes and the dual, in the user's units."""
+        return self.scaled.unscale(self.x, self.dual())
 
     def answer(self) -> Answer:
-        """The best point and bound so far. Later iterations may change its arrays."""
-        stranded, (x, dual) = self.scaled.by_node(self.scaled.ranges.stranded), self.point()
-        stranded = stranded[self.peers.owned] if len(self.scaled.low) > 1 else stranded
+        """Return the best point and bound so far. Later iterations may modify its arrays."""
+        unreachable, (x, dual) = self.scaled.by_node(self.scaled.unreachable), self.point()
+        unreachable = unreachable[self.comm.owned] if len(self.scaled.low) > 1 else unreachable
         return Answer(
             x=x,
             dual=dual,
-            stranded=np.broadcast_to(stranded, (len(stranded), x.shape[1])),
+            unreachable=np.broadcast_to(unreachable, (len(unreachable), x.shape[1])),
             history=self.history.copy(),
             gap=self.gap,
             gaps=self.gaps,
             converged=self.converged,
             stalled=self.stalled or self.done,
-            primal_weights=self.learned_weights(),
+            primal_weights=self.primal_weights(),
         )
 
 

@@ -1,1 +1,1 @@
-"""Choosing `lam` from the data. `choice` says how the parts fit together."""
+"""Choosing `lam` from the data. `choose_lam.py` explains how the parts fit together."""

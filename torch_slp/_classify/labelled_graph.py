@@ -1,0 +1,123 @@
+"""The graph with its labels, as every stage of `classify` reads them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from .._backends.choice import resolve
+from .._backends.interface import UnrollSettings
+from .._backends.unrolling import unroll
+from .._graph.adjacency import cuthill_mckee_order
+from .._graph.components import components
+from .._graph.edges import degrees
+from .._graph.preparing import prepare
+from .._problem.problem import Problem
+from .._runtime.devices import has_float64
+
+_FLOAT32_RANGE = 1e-12  # A wider range of degrees than this needs float64.
+# A graph is dense if a typical node's effective neighbours exceed this fraction of the nodes, and
+# this number.
+_DENSE_FRACTION, _DENSE_MIN_NEIGHBOURS = 0.1, 15
+
+
+class LabelledGraph:
+    def __init__(self, problem: Problem, backend: str, device: torch.device) -> None:
+        self.problem, graph = problem, problem.graph
+        self.backend, self.device = backend, device
+        self.size, self.num_classes = problem.targets.shape
+        self.given = ~np.isnan(problem.targets[:, 0])
+        self.nodes = np.flatnonzero(self.given)  # the labelled nodes; `columns` holds their classes
+        self.columns = problem.targets[self.nodes].argmax(axis=1)
+        self.counts = np.bincount(self.columns)
+        self.label_weight = np.ones(len(self.nodes))
+        if problem.node_weight is not None:
+            self.label_weight = np.clip(problem.node_weight[self.nodes], 1e-9, 1e9)
+
+        self.pairs, self.weight = graph.edges.pairs.numpy(), graph.host_weight()
+        if self.weight is not None and len(self.weight):
+            self.weight = np.maximum(self.weight / self.weight.max(), 1e-280, dtype=float)
+        degree = degrees(self.pairs, self.weight, self.size)
+        self.degree = np.where(degree > 0, degree, degree.mean() or 1)
+        self.dtype = np.float32 if self.degree.min() > _FLOAT32_RANGE else np.float64
+
+        if self.dtype is np.float64 and not has_float64(device):
+            self.device = torch.device("cpu")
+        self.pairs_on_device = graph.to(self.device).pairs
+
+        self.dense = self._is_dense()
+        self.component, count = graph.edges.derived(components)
+        present = np.zeros((count, self.num_classes), bool)
+        present[self.component[self.nodes], self.columns] = True
+        self.reachable = np.asarray(present.any(axis=1))[self.component]
+        # A node can take only a class that has a label in its component.
+        self.allowed = (present | ~present.any(axis=1, keepdims=True))[self.component]
+        self.allowed[self.nodes] = False
+        self.allowed[self.nodes, self.columns] = True
+
+    def _is_dense(self) -> bool:
+        """Whether most pairs are joined and one step reaches many nodes, as with a wide kernel."""
+        if self.weight is None or 4 * len(self.weight) < self.size**2:
+            return False
+        squares = degrees(self.pairs, np.square(self.weight), self.size)
+        neighbours = np.median(np.square(self.degree) / np.maximum(squares, 1e-300))
+        return bool(neighbours > max(_DENSE_FRACTION * self.size, _DENSE_MIN_NEIGHBOURS))
+
+    def smooth(
+        self, targets: np.ndarray, beta: np.ndarray, iteration: UnrollSettings
+    ) -> np.ndarray:
+        """Run the iteration of `SLPLayer(normalize=True)`, for which β is 1 / (1 + lam)."""
+        weight, x, gamma, beta_tensor = (
+            None
+            if values is None
+            else torch.from_numpy(values.astype(self.dtype, copy=False)).to(self.device)
+            for values in (self.weight, targets, 0.5 / self.degree, beta)
+        )
+        assert x is not None and gamma is not None and beta_tensor is not None
+        backend = resolve(self.backend, self.device, x.dtype, x.size(1), iteration.penalty)
+        return (
+            unroll(self.pairs_on_device, weight, x, gamma, beta_tensor, iteration, backend)
+            .cpu()
+            .numpy()
+        )
+
+    def cuts_and_volumes(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weight of each class's cut, and its volume (the sum of its degrees)."""
+        ends = columns.take(self.pairs)
+        cut = np.flatnonzero(ends[0] != ends[1])
+        weight = np.ones(len(cut)) if self.weight is None else self.weight[cut]
+        cuts = np.bincount(ends[:, cut].ravel(), np.tile(weight, 2), self.num_classes)
+        return cuts, np.bincount(columns, self.degree * self.reachable, self.num_classes)
+
+
+def normalised(values: np.ndarray) -> np.ndarray:
+    """Scale the rows to sum to 1."""
+    return values / np.einsum("ik->i", values)[:, None]
+
+
+_MIN_NODES_TO_REORDER = 60_000
+# An order is local if the mean edge spans less than this fraction of the nodes.
+_LOCAL_FRACTION = 0.03
+
+
+def renumbered(problem: Problem) -> tuple[Problem, np.ndarray | slice]:
+    """Reorder a large graph for locality, which avoids cache misses in every stage.
+
+    Return the reordered problem, and each node's new index.
+    """
+    graph, size = problem.graph, problem.graph.num_nodes
+    if size < _MIN_NODES_TO_REORDER or _is_local(pairs := graph.edges.pairs.numpy(), size):
+        return problem, slice(None)
+    order, position = cuthill_mckee_order(graph.edges)
+    # A small-world network has no local order.
+    if not _is_local(pairs := position.view(np.int32)[pairs], size):
+        return problem, slice(None)
+    weight = None if problem.node_weight is None else problem.node_weight[order]
+    graph = prepare(pairs, graph.host_weight(), size)
+    return replace(
+        problem, graph=graph, targets=problem.targets[order], node_weight=weight
+    ), position
+
+
+def _is_local(pairs: np.ndarray, size: int) -> bool:
+    return not pairs.size or abs(pairs[1] - pairs[0]).mean() < _LOCAL_FRACTION * size

@@ -1,1 +1,0 @@
-"""The layer that runs to the optimum: `host` computes, and `operators` binds it to autograd."""

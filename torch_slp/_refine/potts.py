@@ -1,0 +1,131 @@
+"""Minimising the Potts energy Σᵢ cost[i, labelᵢ] + Σₑ edge_costₑ [labelᵢ ≠ labelⱼ].
+
+An iteration is a forward and a backward sweep of TRW-S, which raises the bound and suggests labels.
+Once the bound rises slowly, α-expansion improves those labels. Two classes need only one minimum
+cut. The class runs in the solver's loop.
+"""
+
+import numpy as np
+
+from .._graph.adjacency import arcs, edge_values_to_arcs, has_poor_locality, reordered_arcs
+from .._graph.edges import Edges
+from .._problem.communicator import Communicator
+from .._problem.problem import Answer, Bounds
+from .._solver.loop import Options
+from .._solver.thresholds import forecast
+from .alpha_expansion import AlphaExpansion
+from .trws import PottsModel, decode, energy, read_dual, sweep
+
+_INTERVAL = 3
+# Expansions are tried, and the run ends, once the bound is forecast to need this many iterations to
+# close the gap.
+_SLOW_ITERATIONS, _STALL_ITERATIONS = 10, 150
+_STALL_FACTOR = 5  # A long run may continue for this multiple of its length so far.
+_MIN_IMPROVEMENT = 1e-4  # Expansions end once a round lowers the energy by less than this fraction.
+
+
+class Potts:
+    comm = Communicator()
+
+    def __init__(
+        self, edges: Edges, edge_cost: np.ndarray, cost: np.ndarray, options: Options
+    ) -> None:
+        self.options = options
+        self.order: np.ndarray | None = None
+        if has_poor_locality(edges, options.thresholds.nodes_in_cache):
+            self.order, self.arcs = edges.derived(reordered_arcs)
+            cost = cost[self.order]
+        else:
+            self.arcs = edges.derived(arcs)
+        first, head, reverse, _ = self.arcs
+        ascending = head > head[reverse]
+        slot, by_arc = np.empty(len(head), np.uint32), np.empty(len(head))
+        slot[ascending] = slot[reverse[ascending]] = np.arange(edges.count)
+        edge_values_to_arcs(self.arcs, edge_cost, 1.0, by_arc)
+        self.model = PottsModel(
+            first, head, by_arc, cost, slot, np.zeros((edges.count, cost.shape[1]))
+        )
+        self.expansion = AlphaExpansion(self.model, self.arcs, options.thresholds)
+        self.scratch = np.empty((2, cost.shape[1]))
+        self.labels = np.zeros(len(cost), np.int64)
+        self.objective, self.bound = np.inf, 0.0
+        self.iterations = self.last_expansion = 0
+        self.stalled = False
+        self.history: list[Bounds] = []
+        self.binary = cost.shape[1] == 2
+        self.interval = 1 if self.binary else _INTERVAL
+
+    def advance(self, count: int) -> None:
+        self.iterations += count
+        if self.binary:
+            self._offer(self.expansion.solve_two_classes())
+            self.stalled = True
+            return
+        for _ in range(count):
+            for forward in (True, False):
+                sweep(self.model, forward, self.scratch[0])
+
+    def check(self) -> None:
+        labels = np.empty_like(self.labels)
+        self.bound = decode(self.model, labels, *self.scratch)
+        self._offer(labels)
+        if self.done or self.stalled:
+            return
+        earlier = self.history[3 * len(self.history) // 4] if self.history else Bounds(0, 0, 0)
+        gained, elapsed = self.bound - earlier.lower_bound, self.iterations - earlier.iteration
+        limit = max(_STALL_ITERATIONS, _STALL_FACTOR * self.iterations)
+        needed = forecast(self.objective - self.bound, gained, elapsed)
+        if needed > limit or (
+            needed > _SLOW_ITERATIONS and self.iterations >= 3 * self.last_expansion
+        ):
+            self._expand_classes(labels, until_converged=needed > limit)
+            self.stalled = forecast(self.objective - self.bound, gained, elapsed) > limit
+
+    def _expand_classes(self, labels: np.ndarray, until_converged: bool) -> None:
+        """Expand each class in turn, for one round or until the energy stops falling."""
+        self.last_expansion = self.iterations
+        value = np.inf
+        while True:
+            for target in range(self.model.cost.shape[1]):
+                labels = self.expansion.expand(labels, target)
+            before, value = value, self._offer(labels)
+            if self.done or not until_converged or before - value <= _MIN_IMPROVEMENT * value:
+                return
+
+    def _offer(self, labels: np.ndarray) -> float:
+        if (value := energy(self.model, labels)) < self.objective:
+            self.objective, self.labels = value, labels
+        return value
+
+    @property
+    def progress(self) -> float:
+        return max(1 - self.bound / self.objective, 0.0) if self.objective else 0.0
+
+    @property
+    def done(self) -> bool:
+        return self.progress <= max(self.options.tol, 1e-12)
+
+    def record(self) -> None:
+        self.history.append(
+            Bounds(self.iterations, self.objective, min(self.bound, self.objective))
+        )
+
+    def answer(self) -> Answer:
+        labels, forward = self.labels.copy(), self.arcs.forward
+        if self.order is not None:
+            labels[self.order] = self.labels
+        edge, sign = np.empty(2 * len(forward), np.uint32), np.full(2 * len(forward), -1, np.int8)
+        edge[forward] = edge[self.arcs.reverse[forward]] = np.arange(len(forward), dtype=np.uint32)
+        sign[forward] = 1
+        dual = np.empty_like(self.model.messages)
+        read_dual(self.model, edge, sign, dual)
+        return Answer(
+            x=labels[:, None],
+            dual=dual,
+            unreachable=np.zeros((1, 1), bool),
+            history=self.history.copy(),
+            gap=self.progress,
+            gaps=np.array([self.progress]),
+            converged=self.done,
+            stalled=self.stalled,
+        )

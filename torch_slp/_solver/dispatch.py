@@ -1,0 +1,200 @@
+"""The solver's entry point, and the one place that chooses and switches methods."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._graph.adjacency import MAX_EDGES
+from .._graph.forests import is_series
+from .._graph.grids import find_strides
+from .._problem.problem import SQUARED_LOSS, Answer, Problem, WarmStart
+from .._problem.scaled import ScaledProblem
+from .._runtime.memory import TooLargeError
+from .loop import Options, converge
+from .methods.condat import solve_series
+from .methods.conjugate_gradients import ConjugateGradients
+from .methods.group_fused_lasso import GroupFusedLasso
+from .methods.halpern import PolishedL1, PolishedL2, RestartedHalpern
+from .methods.method import Method, relative_gaps
+from .methods.multilevel import Multilevel
+from .methods.parametric_max_flow import ParametricMaxFlow
+from .methods.primal_dual import Algorithm1
+from .methods.quantile_dp import QuantileDP
+from .methods.reduction import Reduction
+from .methods.tree_dp import ForestDP
+from .thresholds import Thresholds, forecast
+
+# For each value of `method`, the candidates in order of preference.
+METHODS: dict[str, tuple[type[Method], ...]] = {
+    "auto": (
+        ConjugateGradients,
+        ForestDP,
+        QuantileDP,
+        GroupFusedLasso,
+        Multilevel,
+        ParametricMaxFlow,
+        PolishedL1,
+        PolishedL2,
+        RestartedHalpern,
+    ),
+    "restarted": (RestartedHalpern,),
+    "paper": (Algorithm1,),
+}
+# On up to this multiple of a small graph, flows still beat the restarted method, but not a grid's.
+_MEDIUM_GRAPH_FACTOR = 8
+
+Resume = Callable[[ScaledProblem, Options], Method | None]
+
+
+def minimise(problem: Problem, options: Options, start: WarmStart | None = None) -> Answer:
+    """Solve `problem`. The input is trusted, and no warning is given."""
+    simple = start is None and _is_simple_series(problem, options)
+    if simple and (answer := solve_series(problem, options)) is not None:
+        return answer
+    return converge(first_method(problem, options, start), switch_method)
+
+
+def first_method(
+    problem: Problem, options: Options, start: WarmStart | None, resume: Resume | None = None
+) -> Method:
+    """Start the fastest method for `problem`, unless `resume` finds one in a checkpoint."""
+    scaled = ScaledProblem(problem, options.device, literal=options.method == "paper")
+    if problem.loss is SQUARED_LOSS or any(candidates(scaled, options)):
+        return _begin(scaled, options, start, resume)
+    start = None if start is None else problem.loss.rewrite_start(problem, start)
+    inner = _begin(scaled.with_squared_loss(), replace(options, callback=None), start, resume)
+    return Reduction(scaled, options, inner)
+
+
+def _begin(
+    scaled: ScaledProblem, options: Options, start: WarmStart | None, resume: Resume | None
+) -> Method:
+    if resume is not None and (method := resume(scaled, options)) is not None:
+        return method
+    start = None if start is None else scaled.scale_start(start)
+    refusal: Exception | None = None
+    for kind in candidates(scaled, options):
+        try:
+            return kind.begin(scaled, options, start)
+        except TooLargeError as error:  # A slower method may still fit in memory.
+            refusal = error
+    raise refusal or NotImplementedError(
+        f"expected a method for the penalty {scaled.penalty.name!r}, got none under "
+        f"method={options.method!r}"
+    )
+
+
+def candidates(scaled: ScaledProblem, options: Options) -> Iterator[type[Method]]:
+    """Yield the methods that can solve the problem efficiently, with the fastest first."""
+    for kind in METHODS[options.method]:
+        suits = _CONDITIONS.get(kind)
+        if kind.supports(scaled, options) and (suits is None or suits(scaled, options.thresholds)):
+            yield kind
+
+
+def switch_method(method: Method) -> Method:
+    """Return the method to continue with after a check, which is usually the same one."""
+    scaled, options = method.scaled, method.options
+    if isinstance(method, Reduction):
+        method.tighten_if_done()
+        method.inner = switch_method(method.inner)
+        method.stalled = method.inner.stalled or method.inner.done
+    elif isinstance(method, Multilevel) and method.has_given_up:
+        method.solvers.clear()  # This frees their memory for the flows.
+        return ParametricMaxFlow(scaled, options).continue_from(method)
+    elif isinstance(method, PolishedL1) and _flows_are_faster(method):
+        with suppress(TooLargeError):
+            return ParametricMaxFlow(scaled, options).continue_from(method)
+    elif (
+        isinstance(method, GroupFusedLasso)
+        and method.iterations >= options.thresholds.max_active_set_iterations
+    ):
+        general = PolishedL2.begin(scaled, options, WarmStart(method.x, method.dual()))
+        general.iterations, general.history = method.iterations, method.history
+        return general
+    return method
+
+
+def _is_simple_series(problem: Problem, options: Options) -> bool:
+    """Whether this is a complete series under "l1", with nothing that needs the loop."""
+    name, targets = problem.penalty.name, problem.targets
+    return (
+        problem.loss is SQUARED_LOSS
+        and (name == "l1" or (name == "l2" and targets.shape[1] == 1))
+        and problem.lam > 0
+        and not (problem.of_classes or problem.half or problem.comm.size > 1)
+        and options.method == "auto"
+        and options.tol > 0
+        and not (options.callback or options.progress)
+        and options.fused
+        and problem.graph.edges.derived(is_series)
+        and not np.count_nonzero(np.isnan(targets))
+    )
+
+
+def _is_small_or_sparse(scaled: ScaledProblem, thresholds: Thresholds, fraction: float) -> bool:
+    """Whether the graph is small, or less than `fraction` of its nodes have soft targets."""
+    s = scaled.inverse_data_weight
+    num_soft = scaled.num_observed.max() * np.count_nonzero(s) / len(s)
+    return (
+        scaled.edges.count < thresholds.small_graph_edges
+        or num_soft < fraction * scaled.edges.num_nodes
+    )
+
+
+def _suits_flows(scaled: ScaledProblem, thresholds: Thresholds) -> bool:
+    size = scaled.edges.count * scaled.channels
+    medium = size < _MEDIUM_GRAPH_FACTOR * thresholds.small_graph_edges
+    return medium or _is_small_or_sparse(scaled, thresholds, thresholds.sparse_fraction)
+
+
+def _suits_multilevel(scaled: ScaledProblem, thresholds: Thresholds) -> bool:
+    if _is_small_or_sparse(scaled, thresholds, thresholds.sparse_fraction_if_scattered):
+        return False
+    sparse = _is_small_or_sparse(scaled, thresholds, thresholds.sparse_fraction_on_grid)
+    if sparse and not _has_scattered_values(scaled):
+        return False
+    return scaled.edges.derived(find_strides) is not None
+
+
+def _has_scattered_values(scaled: ScaledProblem) -> bool:
+    """Scattered values need a cut for each level, while classes and painted strokes need few."""
+    observed = ~np.isnan(scaled.targets[:, 0])
+    adjacent = np.count_nonzero(observed[1:] & observed[:-1])
+    return not scaled.problem.of_classes and bool(4 * adjacent < np.count_nonzero(observed))
+
+
+def _flows_are_faster(method: PolishedL1) -> bool:
+    """Whether maximum flows would finish before the restarted iteration does."""
+    edges, thresholds = method.scaled.edges, method.options.thresholds
+    if not method.history or edges.count > MAX_EDGES:
+        return False
+    if method.stalled:
+        return True
+    gap = float(relative_gaps(method.objective, method.bound)[method.active].max())
+    if not method.options.fused:  # The user chose the backend, so switch only if polishing fails.
+        return gap < method.tol / 100
+    if method.iterations < thresholds.min_iterations_to_forecast:
+        return False
+    then, now = method.history[(len(method.history) - 1) // 2], method.history[-1]
+    fall = (then.objective - then.lower_bound) / max(now.objective - now.lower_bound, 1e-300)
+    needed = forecast(
+        remaining=math.log(max(gap / method.tol, 1)),
+        gained=math.log(max(fall, 1.001)),
+        elapsed=max(method.iterations - then.iteration, 1),
+    )
+    # Even if the gap is small enough, it takes further iterations until polishing succeeds.
+    needed = max(needed, method.iterations / 4)
+    # The cost of flows grows faster than the graph, and they do not vectorise over channels.
+    size = min(int(method.active.sum()), 4) * max(edges.count / thresholds.flow_cost_edges, 1)
+    return needed > thresholds.flow_cost * size**thresholds.flow_cost_exponent
+
+
+# These methods support more problems than they are the fastest for.
+_CONDITIONS: dict[type[Method], Callable[[ScaledProblem, Thresholds], bool]] = {
+    Multilevel: _suits_multilevel,
+    ParametricMaxFlow: _suits_flows,
+}

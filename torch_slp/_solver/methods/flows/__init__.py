@@ -1,1 +1,0 @@
-"""Any graph, by maximum flows."""

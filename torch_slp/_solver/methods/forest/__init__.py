@@ -1,1 +1,0 @@
-"""Chains and trees, by dynamic programming."""

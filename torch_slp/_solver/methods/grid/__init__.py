@@ -1,1 +1,0 @@
-"""Images and volumes, by dual ascent from coarse to fine."""

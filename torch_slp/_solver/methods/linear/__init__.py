@@ -1,1 +1,0 @@
-"""The penalty "squared", by conjugate gradients."""

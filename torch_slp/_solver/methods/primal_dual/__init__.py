@@ -1,1 +1,0 @@
-"""The three methods that drive the backends' iteration: paper, restarted and sharpened."""

@@ -1,1 +1,0 @@
-"""The least Potts energy of a labelling, with a bound."""
