@@ -15,7 +15,7 @@ from ..._problem.certificate import certify
 from ..._problem.penalties import safety_margin
 from ..._problem.problem import WarmStart
 from ..._problem.scaled import ScaledProblem
-from ..._runtime.compile import kernel
+from ..._runtime.compile import kernel, uint64
 from ..loop import Options
 from ..polishing import SATURATED
 from .channelwise import channelwise_bytes
@@ -107,14 +107,16 @@ class GroupFusedLasso(Method):
         nodes = (self.data_weight, self.targets, self.weight)
         _find_violations(*nodes, np.cumsum(lengths), values, flows, between)
         margin = safety_margin(scaled.penalty, float(np.finfo(self.duals.dtype).eps))
-        dual = (flows * (margin / self.weight)[:, None]).astype(self.duals.dtype, copy=False)
-        x = scaled.feasible(values, np.arange(scaled.channels)).repeat(lengths, axis=0)
-        objectives, bounds, _ = certify(scaled, slice(None), x.T, dual.T)
+        # Both are built with the channel first, as the certificate reads them.
+        dual = np.multiply(flows.T, margin / self.weight, order="C")
+        dual = dual.astype(self.duals.dtype, copy=False)
+        x = scaled.feasible(values, np.arange(scaled.channels)).T.repeat(lengths, axis=1)
+        objectives, bounds, _ = certify(scaled, slice(None), x, dual)
         objective, bound = objectives.sum(), bounds.sum()
         if objective <= self.objective.sum():
-            self.x, self.objective[:] = x, objective / scaled.channels
+            self.x, self.objective[:] = x.T, objective / scaled.channels
         if bound > self.bound.sum():
-            self.duals, self.bound[:] = dual, bound / scaled.channels
+            self.duals, self.bound[:] = dual.T, bound / scaled.channels
         self.cuts = np.flatnonzero(between)
         self.flows = flows[self.cuts]
 
@@ -163,10 +165,11 @@ def _find_violations(
     first = 0
     for s in range(len(ends)):
         last = ends[s] - 1
-        for k in range(first, last):
-            for c in range(flows.shape[1]):
-                before = flows[k - 1, c] if k else 0.0
-                flows[k, c] = before + data_weight[k] * (targets[k, c] - values[s, c])
+        for c in range(flows.shape[1]):
+            flow, value = flows[first - 1, c] if first else 0.0, values[s, c]
+            for k in range(uint64(first), uint64(last)):
+                flow += data_weight[k] * (targets[k, c] - value)
+                flows[k, c] = flow
         final = last  # Each segment needs a target.
         while not data_weight[final]:
             final -= 1
@@ -176,7 +179,7 @@ def _find_violations(
         for k in range(first, last):
             square = 0.0
             for c in range(flows.shape[1]):
-                square += flows[k, c] * flows[k, c]
+                square += flows[uint64(k), c] ** 2
             has_target |= data_weight[k] > 0
             if square > weight[k] * weight[k]:
                 load = math.sqrt(square) / weight[k]
