@@ -1,13 +1,14 @@
-"""Test accuracy of `SLPConv(10, 0.1)` beside MLP, GCN and APPNP, on clean and on attacked graphs.
+"""Test accuracy of `SLPConv` beside MLP, GCN and APPNP, on clean, dense and attacked graphs.
 
-Each model has one setting everywhere. All share the training loop and the first layers.
+All models share the training loop and the first layers. APPNP appears at α = 0.1, at the α that is
+best over all of `SUMMARY`, and at each graph's own best α. Validation nodes make both choices.
 """
 
 import multiprocessing
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,6 @@ import numpy as np
 import torch
 from common import parser, print_table
 from peer_appnp import SymmetricAPPNP, normalised_matrix
-from scipy.stats import sem
 from torch import Tensor
 from torch_geometric.data import Data
 from torch_geometric.nn import APPNP
@@ -38,9 +38,9 @@ class MLP(SLPNet):
 class WithAPPNP(SLPNet):
     """APPNP in the place of SLPConv, with the same learned weights."""
 
-    def __init__(self, *sizes: int, **options: Any) -> None:
+    def __init__(self, *sizes: int, alpha: float, **options: Any) -> None:
         super().__init__(*sizes, **options)
-        self.appnp, self.matrix = APPNP(10, 0.1), None
+        self.appnp, self.matrix = APPNP(10, alpha), None
 
     def _smooth(self, h: Tensor, graph: Any) -> Tensor:
         edges = torch.cat([graph.pairs, graph.pairs.flip(0)], 1).long()
@@ -64,60 +64,66 @@ class GCN(SLPNet):
         return SymmetricAPPNP.apply(self.lin2(h), self.matrix, 1, 0.0)
 
 
-MODELS = {
-    "MLP": (MLP, False),
-    "GCN": (GCN, False),
-    "APPNP": (WithAPPNP, False),
-    "SLPConv": (SLPNet, False),
-    "APPNP, learned weights": (WithAPPNP, True),
-    "SLPConv, learned weights": (SLPNet, True),
-}
+ADAPTIVE, SINGLE, TUNED = "SLPConv, adaptive", "APPNP, best single α", "APPNP, each graph's α"
+MODELS = ["MLP", "GCN", "APPNP", SINGLE, TUNED, "SLPConv", ADAPTIVE]
+MODELS += ["APPNP, learned weights", "SLPConv, learned weights"]
+ALPHAS, TUNING_SEEDS = (0.1, 0.2, 0.3, 0.5, 0.8), 2
 PUBLIC = ("Cora", "CiteSeer")  # splits
-CLEAN = (*PUBLIC, "Photo", "CS", "DBLP")
 PERCENTS = (0, 5, 10, 15, 20, 25)
+# CS and Chameleon were put aside while the adaptive layer's constants were chosen.
+SUMMARY = [
+    *PUBLIC,
+    "Photo",
+    "CS",
+    "DBLP",
+    "Facebook",
+    "Flickr",
+    "Chameleon",
+    "cora 25",
+    "citeseer 25",
+]
+ATTACKED = {name: [f"{name} {percent}" for percent in PERCENTS] for name in ("cora", "citeseer")}
 # At 0 and 25 %, from Jin et al., "Graph Structure Learning for Robust Graph Neural Networks", 2020.
 PRO_GNN = {"cora": (83.0, 69.7), "citeseer": (73.3, 69.0)}
 
 
 @lru_cache(1)
-def load(root: Path, name: str, percent: int | None, seed: int) -> Data:
-    if percent is not None:
-        return node_data.load_attacked(root, name, percent)
+def load(root: Path, graph: str, seed: int) -> Data:
+    name, _, percent = graph.partition(" ")
+    if percent:
+        return node_data.load_attacked(root, name, int(percent))
     data = node_data.load(root, name, seed)
     if name not in PUBLIC:  # Splits are random, so half of the nodes never test.
         data.test_mask = data.test_mask & (torch.arange(data.num_nodes) % 2 == 1)
     return data
 
 
-def evaluate(root: Path, name: str, percent: int | None, model: str, seeds: int) -> np.ndarray:
+def evaluate(root: Path, graph: str, model: str, alpha: float, seed: int) -> np.ndarray:
+    """The validation and the test accuracy of one run, in %."""
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "Sparse")
-    (kind, learned), scores = MODELS[model], []
-    for seed in range(seeds):
-        data = load(root, name, percent, seed if percent is None and name not in PUBLIC else 0)
-        torch.manual_seed(seed)
-        sizes = (data.num_features, 32, int(data.y.max()) + 1)
-        net = kind(*sizes, conv=SLPConv(10, 0.1), learn_edge_weights=learned, cached=True)
-        scores.append(100 * train(net, data, 100, progress=False)[1])
-    print(name, percent, model, f"{np.mean(scores):.1f}", file=sys.stderr)
-    return np.array(scores)
-
-
-def report_clean(scores: dict[str, np.ndarray]) -> None:
-    rows = [[model, *s.mean(1).tolist(), f"{s.mean():.2f}"] for model, s in scores.items()]
-    print_table(["%", *CLEAN, "mean"], rows)
-    for model in sorted(scores.keys() - {"SLPConv"}) if "SLPConv" in scores else ():
-        lead = (scores["SLPConv"] - scores[model]).mean(0)
-        print(f"lead over {model}: {lead.mean():.2f}, standard error {sem(lead):.2f}")
+    data = load(root, graph, 0 if " " in graph or graph in PUBLIC else seed)
+    torch.manual_seed(seed)
+    kinds = {"MLP": MLP, "GCN": GCN, "APPNP": partial(WithAPPNP, alpha=alpha), "SLPConv": SLPNet}
+    net = kinds[model.split(",")[0]](
+        data.num_features,
+        32,
+        int(data.y.max()) + 1,
+        conv=SLPConv(10, 0.1, adaptive=model == ADAPTIVE),
+        learn_edge_weights="learned" in model,
+        cached=True,
+    )
+    return 100 * np.array(train(net, data, 100, progress=False))
 
 
 def plot(curves: dict[str, dict[str, list[float]]], path: Path) -> None:
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), sharey=True, layout="constrained")
-    colours = {"MLP": "0.5", "APPNP": "C1", "SLPConv": "C0"}
+    styles = {"MLP": "k:", "APPNP": "C1-", TUNED: "C1--", "SLPConv": "C9-", ADAPTIVE: "C0-"}
+    styles["SLPConv, learned weights"] = "C2-"
     for ax, (name, by_model), title in zip(axes, curves.items(), PUBLIC, strict=True):
-        for model, accuracy in by_model.items():
-            style = "--" if "learned" in model else "-"
-            ax.plot(PERCENTS, accuracy, style, color=colours[model.split(",")[0]], label=model)
+        for model, style in styles.items():
+            if model in by_model:
+                ax.plot(PERCENTS, by_model[model], style, label=model)
         ax.plot(PERCENTS[::5], PRO_GNN[name], "kD", ms=5, label="Pro-GNN, as published")
         ax.set(title=title, xlabel="edges changed by the attack, %")
         ax.grid(alpha=0.3)
@@ -130,35 +136,42 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--seeds", type=int, default=10)
     arguments.add_argument("--jobs", type=int, default=torch.get_num_threads())
-    arguments.add_argument("--models", nargs="+", default=list(MODELS), choices=list(MODELS))
+    arguments.add_argument("--models", nargs="+", default=MODELS, choices=MODELS)
+    arguments.add_argument("--graphs", nargs="+", choices=SUMMARY, help="run only these")
     arguments.add_argument(
         "--plot", type=Path, help="save accuracy against the attack to this file"
     )
     args = arguments.parse_args()
     with ProcessPoolExecutor(args.jobs, multiprocessing.get_context("spawn")) as pool:
+        start = cache(partial(pool.submit, evaluate, args.root))
 
-        @lru_cache(None)
-        def start(name: str, percent: int | None, model: str) -> Any:
-            return pool.submit(evaluate, args.root, name, percent, model, args.seeds)
+        def mean(graph: str, model: str, alpha: float, seeds: int) -> np.ndarray:
+            runs = [start(graph, model, alpha, seed) for seed in range(seeds)]
+            return np.mean([run.result() for run in runs], axis=0)
 
-        clean = {
-            m: [start(name, None, m) for name in CLEAN] for m in args.models if "learned" not in m
+        def best_alpha(graphs: list[str]) -> float:
+            return max(
+                ALPHAS, key=lambda a: sum(mean(g, "APPNP", a, TUNING_SEEDS)[0] for g in graphs)
+            )
+
+        def accuracy(graph: str, model: str) -> float:
+            alpha = 0.1
+            if model in (SINGLE, TUNED):
+                model, alpha = "APPNP", best_alpha(SUMMARY if model == SINGLE else [graph])
+            test = float(mean(graph, model, alpha, args.seeds)[1])
+            print(graph, model, alpha, f"{test:.2f}", file=sys.stderr)
+            return test
+
+        graphs = args.graphs or SUMMARY
+        rows = {m: [accuracy(g, m) for g in graphs] for m in args.models if "learned" not in m}
+        print_table(["%", *graphs, "mean"], [[m, *r, float(np.mean(r))] for m, r in rows.items()])
+        if args.graphs:
+            return
+        models = [model for model in args.models if model not in ("GCN", SINGLE)]
+        curves = {
+            name: {model: [accuracy(graph, model) for graph in series] for model in models}
+            for name, series in ATTACKED.items()
         }
-        attacked = {  # The MLP sees no edges.
-            name: {
-                m: [start(name, 0 if m == "MLP" else p, m) for p in PERCENTS]
-                for m in args.models
-                if m != "GCN"
-            }
-            for name in PRO_GNN
-        }
-    report_clean({model: np.array([job.result() for job in jobs]) for model, jobs in clean.items()})
-    curves = {
-        name: {
-            model: [float(job.result().mean()) for job in jobs] for model, jobs in by_model.items()
-        }
-        for name, by_model in attacked.items()
-    }
     for name, by_model in curves.items():
         print_table([name, *(f"{p} %" for p in PERCENTS)], [[m, *c] for m, c in by_model.items()])
     if args.plot:

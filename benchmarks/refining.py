@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy
 import torch
-from accuracy import CLEAN, MLP, load
+from accuracy import MLP, SUMMARY, load
 from common import in_new_process, parser, peak_bytes, print_machine, print_table, seconds
 from node_classification import scaled_features, train
 from torch_geometric.data import Data
@@ -84,8 +84,8 @@ def compare(problems: dict[str, Case], lam: float) -> None:
 def networks(args: Any) -> None:
     """Each side gets its best setting on the validation nodes of each graph and seed."""
     rows = []
-    for name in CLEAN:
-        results = [post_process(load(args.root, name, None, seed), seed) for seed in range(3)]
+    for name in SUMMARY[:5]:
+        results = [post_process(load(args.root, name, seed), seed) for seed in range(3)]
         rows.append([name, *(100 * np.mean(results, axis=0)).tolist()])
     print_table(["test accuracy, %", "MLP", "refine", "CorrectAndSmooth"], rows)
 

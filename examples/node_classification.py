@@ -72,7 +72,7 @@ def main() -> None:
         data.num_features,
         32,
         int(data.y.max()) + 1,
-        conv=SLPConv(10, 0.1),
+        conv=SLPConv(10, 0.1, adaptive=True),
         learn_edge_weights=args.learn_edge_weights,
         cached=args.batch_size is None,
     )

@@ -1,5 +1,6 @@
 """Graphs for node classification, each with masks for training, validation and testing."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,12 @@ from torch_geometric.data import Data
 from torch_geometric.utils import index_to_mask, to_undirected
 
 _UNSPLIT = {
-    "Photo": ("amazon_photo", datasets.Amazon),
-    "CS": ("coauthor_cs", datasets.Coauthor),
-    "DBLP": ("dblp", datasets.CitationFull),
+    "Photo": ("amazon_photo", partial(datasets.Amazon, name="Photo")),
+    "CS": ("coauthor_cs", partial(datasets.Coauthor, name="CS")),
+    "DBLP": ("dblp", partial(datasets.CitationFull, name="DBLP")),
+    "Facebook": ("facebook", datasets.FacebookPagePage),
+    "Flickr": ("flickr", partial(datasets.AttributedGraphDataset, name="Flickr")),
+    "Chameleon": ("chameleon", partial(datasets.WikipediaNetwork, name="chameleon")),
 }
 NAMES = ["Cora", "CiteSeer", "PubMed", *_UNSPLIT, "Karate"]
 
@@ -26,7 +30,7 @@ def load(root: str | Path, name: str, seed: int = 0) -> Data:
         return datasets.Planetoid(f"{root}/Planetoid", name)[0]
     file, download = _UNSPLIT[name]
     archive = Path(root, "graphs", f"{file}.npz")
-    data = _read(archive) if archive.exists() else download(f"{root}/{file}", name)[0]
+    data = _read(archive) if archive.exists() else download(f"{root}/{file}")[0]
     rng, rank = np.random.default_rng(seed), torch.empty_like(data.y)
     for c in data.y.unique():
         rank[data.y == c] = torch.from_numpy(rng.permutation(int((data.y == c).sum())))
@@ -36,7 +40,7 @@ def load(root: str | Path, name: str, seed: int = 0) -> Data:
 
 
 def load_attacked(root: str | Path, name: str, percent: int) -> Data:
-    """Pro-GNN's "cora" or "citeseer", with that share of the edges changed by metattack."""
+    """Pro-GNN's "cora" or "citeseer", with that percentage of the edges changed by metattack."""
     archive = Path(root, "attacked", f"{name}.npz")
     data = _read(archive, f"edge_index_{percent}")
     for part in ("train", "val", "test"):

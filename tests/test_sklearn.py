@@ -22,7 +22,7 @@ VALUES = np.where(Y < 0, np.nan, 10.0 * Y)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-@parametrize_with_checks([SLPClassifier(), SLPRegressor()])
+@parametrize_with_checks([SLPClassifier(), SLPClassifier(use_features=True), SLPRegressor()])
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -20,6 +20,7 @@ __all__ = [
     "classify",
     "refine",
     "solve",
+    "suggest",
     "total_variation",
 ]
 
@@ -31,6 +32,7 @@ if _TYPE_CHECKING:
     from ._changes.change_points import change_points
     from ._changes.result import ChangePoints
     from ._classify.classify import Classification, classify
+    from ._classify.suggest import suggest
     from ._layers.conv import SLPConv
     from ._layers.layer import SLPLayer
     from ._refine.refine import Refinement, refine
@@ -48,6 +50,7 @@ _HOMES = {
     "classify": "._classify.classify",
     "refine": "._refine.refine",
     "solve": "._api.solve",
+    "suggest": "._classify.suggest",
     "total_variation": "._api.variation",
 }
 _SUBMODULES = ("distributed", "models", "plot", "reference", "sklearn", "theory", "transforms")

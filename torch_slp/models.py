@@ -18,7 +18,7 @@ from ._inputs.arguments import (
     whole_number,
     working_dtype,
 )
-from ._layers.base import MaskedGraph, as_one_graph
+from ._layers.base import MaskedGraph, as_one_graph, refuse_basis_weights
 from ._layers.conv import SLPConv
 from ._layers.gate import SimilarityGate
 from ._layers.layer import SLPLayer
@@ -43,7 +43,7 @@ _UNUSED_BY_CONV = {
 class SLPNet(torch.nn.Module):
     r"""A two-layer perceptron whose predictions are smoothed by total variation.
 
-    With ``conv=SLPConv(10, 0.1)`` that layer smooths them, which is the fast and recommended form.
+    With ``conv=SLPConv(10, 0.1, adaptive=True)`` that layer smooths them, as is recommended.
     Without ``conv``, two :class:`~torch_slp.SLPLayer` do:
 
     .. math::
@@ -225,6 +225,7 @@ class _ConvRelation(MessagePassing):
         self.conv, self.training = conv, conv.training
 
     def forward(self, h: Any, edge_index: Any, weight: Array) -> Tensor:
+        refuse_basis_weights(self)
         return self.conv(h, edge_index, weight)
 
 
@@ -238,6 +239,7 @@ class _Relation(MessagePassing):
     def forward(
         self, h: Any, edge_index: Tensor, weight: Array, jump: float, skip: float
     ) -> Tensor:
+        refuse_basis_weights(self)
         sources = 0
         if isinstance(h, tuple):
             sources = h[0].size(0)

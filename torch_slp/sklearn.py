@@ -22,6 +22,7 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 from ._api.graph import Graph
 from ._api.solve import solve
 from ._classify.classify import AllLabelled, classify, read_proportions
+from ._classify.embedding import ColumnScaling, Embedding, embed, read_features
 from ._graph.knn import affinity, distinct_rows, neighbour_graph
 from ._inputs.arguments import Array, one_of, whole_number
 from ._inputs.missing import Entries, read_entries, warn_wrapped
@@ -164,6 +165,9 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         lam: The strength of the TV step. By default it is chosen.
         proportions: The proportion of each class among all training points, in the order of
             ``classes_`` or as a dict or Series. By default nothing is assumed.
+        use_features: Also pass ``X`` to :func:`~torch_slp.classify` as ``x``, and find neighbours
+            among the features as that function scales and reduces them. Their units then do not
+            matter. It suits words, embeddings and tables, and needs ``kernel="knn"``.
 
     Attributes:
         classes_: The distinct labels, sorted.
@@ -181,14 +185,34 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         n_neighbors: int = 10,
         lam: float | None = None,
         proportions: Any = None,
+        use_features: bool = False,
     ) -> None:
         self.kernel = kernel
         self.n_neighbors = n_neighbors
         self.lam = lam
         self.proportions = proportions
+        self.use_features = use_features
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        super().__setstate__(({"description_": ""} if "transduction_" in stored else {}) | stored)
+        fitted = {"description_": "", "_embedding": None} if "transduction_" in stored else {}
+        super().__setstate__({"use_features": False, **fitted, **stored})
+
+    def _standardise(self, X: Any) -> Any:
+        if self._embedding is None:
+            return super()._standardise(X)
+        scaling, *rest = self._embedding
+        return Embedding(ColumnScaling(*scaling), *rest).apply(X).astype(np.float64)
+
+    def _fit_embedding(self, X: Any) -> Any:
+        """Return the features for `classify`, or None. Plain tuples keep pickles portable."""
+        self._embedding: tuple[Any, ...] | None = None
+        if not self.use_features:
+            return None
+        if self.kernel != "knn":
+            raise ValueError(f'expected kernel="knn" beside use_features, got "{self.kernel}"')
+        scaling, *rest = embed(read_features(X, None))[1]
+        self._embedding = (tuple(scaling), *rest)
+        return X
 
     def fit(self, X: Array, y: Array) -> "SLPClassifier":
         """Spread the labels over all rows of ``X``."""
@@ -203,9 +227,12 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
         codes = np.full(len(y), -1)
         self.classes_, codes[known] = np.unique(y[known], return_inverse=True)
         proportions = read_proportions(self.proportions, self.classes_)
+        x = self._fit_embedding(X)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AllLabelled)
-            result = classify(codes, self._build_graph(X), lam=self.lam, proportions=proportions)
+            result = classify(
+                codes, self._build_graph(X), x=x, lam=self.lam, proportions=proportions
+            )
         self.reachable_, self.description_ = result.reachable.numpy(), result.description
         scores = result.scores.numpy().astype(np.float64)
         scores[~self.reachable_] = scores[self.reachable_].mean(axis=0)

@@ -26,6 +26,7 @@ class PropagateLabels(BaseTransform):
         scores: The name of the attribute for the scores, a column for each class in the mask.
         num_classes: Give the scores a column for each of the classes 0 to ``num_classes`` − 1
             instead. Graphs that go into one ``Batch`` need this, unless all have every class.
+        use_features: Pass ``data.x`` to :func:`~torch_slp.classify`.
         **options: Passed on to :func:`~torch_slp.classify`.
     """
 
@@ -36,6 +37,7 @@ class PropagateLabels(BaseTransform):
         labels: str = "propagated_y",
         scores: str = "propagated_scores",
         num_classes: int | None = None,
+        use_features: bool = False,
         **options: Any,
     ) -> None:
         if not isinstance(mask, str):
@@ -44,6 +46,7 @@ class PropagateLabels(BaseTransform):
         self.labels = labels
         self.scores = scores
         self.options = options
+        self.use_features = bool(use_features)
         self.num_classes = (
             None if num_classes is None else whole_number(num_classes, "num_classes", 1)
         )
@@ -53,17 +56,19 @@ class PropagateLabels(BaseTransform):
         return with_version(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"num_classes": None, "_last_classes": None} | split_version(state)[0])
+        added = {"num_classes": None, "_last_classes": None, "use_features": False}
+        self.__dict__.update(added | split_version(state)[0])
 
     def forward(self, data: Data) -> Data:
         if not isinstance(data, Data):
             raise TypeError(f"expected a homogeneous Data, got {describe(data)}")
         structure = "adj_t" if "edge_index" not in data and "adj_t" in data else "edge_index"
-        for name in ("y", structure, self.mask):
+        for name in ("y", structure, self.mask, *["x"] * self.use_features):
             if name not in data:
                 raise ValueError(f"expected an attribute {name!r}, got only {sorted(data.keys())}")
         weight = data.edge_weight if structure == "edge_index" else None
-        result = classify(data.y, data[structure], weight, data[self.mask], **self.options)
+        options = self.options | ({"x": data.x} if self.use_features else {})
+        result = classify(data.y, data[structure], weight, data[self.mask], **options)
         data[self.labels], data[self.scores] = result.labels, self._columns(result)
         return data
 
@@ -86,5 +91,6 @@ class PropagateLabels(BaseTransform):
         # PyG compares this text to tell whether a processed data set is out of date.
         names = {"labels": self.labels, "scores": self.scores, **self.options}
         names |= {} if self.num_classes is None else {"num_classes": self.num_classes}
+        names |= {"use_features": True} if self.use_features else {}
         listed = ", ".join(f"{name}={value!r}" for name, value in names.items())
         return f"{type(self).__name__}({self.mask!r}, {listed})"

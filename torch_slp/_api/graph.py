@@ -25,7 +25,7 @@ from .._graph.preparing import (
     prepare,
     prepare_traced,
 )
-from .._inputs.arguments import Array, as_numpy, describe, whole_number
+from .._inputs.arguments import Array, as_numpy, describe, one_of, whole_number
 from .._runtime.messages import warn
 from .._runtime.serialization import public, split_version, with_version
 from .._runtime.torch_internals import in_function_transform
@@ -87,15 +87,25 @@ class Graph:
         return cls(*read_networkx(g, weight))
 
     @classmethod
-    def knn(cls, points: Array, k: int) -> "Graph":
-        r"""Join each row of ``points`` to its ``k`` nearest neighbours in Euclidean distance.
+    def knn(
+        cls, points: Array, k: int, *, metric: str = "euclidean", exact: bool = True
+    ) -> "Graph":
+        r"""Join each row of ``points`` to its ``k`` nearest neighbours.
 
         A neighbour at distance :math:`r` gets the weight :math:`\exp(-4 r^2 / r_k^2)`, where
         :math:`r_k` is the distance to the ``k``-th neighbour, so the scale of the points does not
         matter. The weights of the two directions are averaged. Duplicates of a point are joined to
         it and to its neighbours, and do not count towards ``k``.
+
+        Args:
+            points: Numbers of shape ``[N, F]``.
+            k: The number of neighbours.
+            metric: ``"euclidean"``, or ``"cosine"``, which first scales each row to length 1.
+            exact: Exact search takes quadratic time in many dimensions. ``False`` uses an index of
+                Faiss, from the extra ``approximate``, which misses some of the neighbours.
         """
-        graph = cls(knn_adjacency(as_numpy(points, "points"), whole_number(k, "k", 1)))
+        k, metric = whole_number(k, "k", 1), one_of(metric, "metric", ("euclidean", "cosine"))
+        graph = cls(knn_adjacency(as_numpy(points, "points"), k, metric, bool(exact)))
         return graph.to(points.device) if isinstance(points, Tensor) else graph
 
     @classmethod

@@ -2,7 +2,8 @@
 
 `poisson_learning` diffuses the labels, with its range chosen by cross-validation. `mbo` moves the
 class borders onto cheap cuts. `selection` compares that result with those of `thin_cuts` by their
-conductance. docs/classify.md says how the constants were chosen.
+conductance. Given node features, `with_features` takes over. docs/classify.md says how
+ the constants were chosen.
 """
 
 import re
@@ -26,9 +27,11 @@ from .._problem.penalties import PENALTIES
 from .._runtime.memory import require_memory
 from .._runtime.messages import Advice, Argument, Part, progress_bar, warn
 from .._runtime.serialization import StoredResult, public
-from .labelled_graph import LabelledGraph, renumbered
-from .poisson_learning import RANGES, Validation
+from .embedding import RANK, embed, read_features
+from .labelled_graph import LabelledGraph, in_order_of_appearance, renumbered
 from .selection import Selection, Source, select
+from .stacking import Validation
+from .with_features import select_with_features
 
 
 @public
@@ -38,10 +41,11 @@ class Classification(StoredResult):
 
     Attributes:
         labels: The class of each node: the given one where there is one, and −1 where unreachable.
-        scores: A column for each of :attr:`classes`. Rows sum to 1, but are no calibrated
-            probabilities.
+        scores: A column for each of :attr:`classes`. Rows sum to 1. With features they are
+            probabilities, which are calibrated on held-out labels. Without, they only rank.
         classes: The distinct labels, sorted.
-        reachable: For each node, whether it has a path to a labelled node.
+        reachable: For each node, whether it has a path to a labelled node. With features, all
+            nodes count as reachable.
         graph: The prepared graph, which later calls can reuse.
         description: What was chosen for this graph and these labels, in words. The wording may
             change.
@@ -65,6 +69,7 @@ class Classification(StoredResult):
 
 
 _BYTES_PER_SCORE = 90
+_BYTES_PER_ROW = 3000  # for the reduced features and their variants
 _UNLABELLED = r"0|unknown|unlabell?ed|unassigned|none|n/?a|\?"
 
 
@@ -81,6 +86,7 @@ def classify(
     edge_weight: Array = None,
     mask: Array = None,
     *,
+    x: Array = None,
     proportions: Array = None,
     lam: float | None = None,
     node_weight: Array = None,
@@ -88,7 +94,7 @@ def classify(
     progress: bool | None = None,
     backend: str = "auto",
 ) -> Classification:
-    """Predict each node's class from a few labels. It needs no tuning and has no randomness.
+    """Predict each node's class from a few labels. It needs no tuning, and is repeatable.
 
     It adapts to the graph and the labels, and the result's ``description`` says how. It minimises
     no single objective, so unlike :func:`solve` it has no tolerance and no certificate.
@@ -99,10 +105,13 @@ def classify(
         edge_index: The graph, in any form that :class:`Graph` takes.
         edge_weight: Its weights.
         mask: The labelled nodes, as booleans or indices. ``y`` is ignored elsewhere.
+        x: Node features of shape ``[N, F]``, dense or sparse and in any units. NaN is a missing
+            entry. Held-out labels decide how far the features and the edges are trusted.
         proportions: The proportion of each class among the reachable nodes: sorted, or as a
             dict or a pandas Series by class. Counts will do. By default they follow from the graph.
         lam: The strength of the TV step, relative to each node's degree. 0 leaves it out. By
-            default it is chosen, and the exact TV optimum may take the step's place.
+            default it is chosen, and the exact TV optimum may take the step's place. With
+            ``x`` it is left out by default.
         node_weight: How strongly each label spreads, compared with the others of its class.
             0 makes a node unlabelled.
         penalty: The penalty of the smoothing rounds.
@@ -129,16 +138,24 @@ def classify(
         proportions, classes if labels.names is None else labels.names[classes]
     )
     require_memory(
-        _BYTES_PER_SCORE * graph.num_nodes * len(classes) + 40 * prepared.edges.count,
+        graph.num_nodes * (_BYTES_PER_SCORE * len(classes) + _BYTES_PER_ROW * (x is not None))
+        + 40 * prepared.edges.count,
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
-    problem, position = renumbered(
-        build_problem(labels, prepared, torch.device("cpu"), Communicator())
-    )
+    x = None if x is None else read_features(x, graph.num_nodes, labels.shape)
+    problem = build_problem(labels, prepared, torch.device("cpu"), Communicator())
+    problem, order = in_order_of_appearance(problem)
+    problem, position = renumbered(problem)
+    fractions = None if fractions is None else fractions[order]
     labelled = LabelledGraph(problem, backend, device)
     with progress_bar(progress, total=4) as show:
-        selection = select(labelled, lam, penalty, fractions, show)
+        if x is None:
+            selection = select(labelled, lam, penalty, fractions, show)
+        else:
+            features, _ = embed(x, max(RANK, 2 * len(classes)))
+            features[position] = features.copy()
+            selection = select_with_features(labelled, features, lam, penalty, fractions, show)
     description = _describe(
         selection, labelled.dense, penalty, has_proportions=fractions is not None
     )
@@ -147,7 +164,8 @@ def classify(
     reachable = labelled.reachable[position]
     given = labelled.given[position]
     scores[~reachable] = 1 / len(classes)
-    predicted = np.where(reachable, classes[scores.argmax(axis=1)], -1)
+    predicted = np.where(reachable, classes[order[scores.argmax(axis=1)]], -1)
+    scores = scores.take(np.argsort(order), axis=1)
 
     if len(classes) > 1 and given.all() and prepared.edges.count:
         _warn_all_labelled(classes if labels.names is None else labels.names[classes])
@@ -183,12 +201,16 @@ def _describe(selection: Selection, dense: bool, penalty: str, has_proportions: 
             text += f", completed on the {best.num_completed:,} nodes that it gives no class"
     else:
         text = "the harmonic function"
+        if best.source is Source.FEATURES and validation is not None:
+            text = _describe_features(validation)
         if best.source is Source.DIFFUSION and validation is not None:
             text = _describe_diffusion(validation, dense)
             text += ", and the harmonic function beyond it" if selection.beyond_diffusion else ""
         text += (
             f", then {penalty} smoothing with lam={best.lam:.2g}"
             if best.lam
+            else ", with no TV step"
+            if best.source is Source.FEATURES
             else ", with no smoothing"
         )
         text += ", to the given proportions" if has_proportions else ""
@@ -201,20 +223,26 @@ def _describe(selection: Selection, dense: bool, penalty: str, has_proportions: 
 def _describe_diffusion(validation: Validation, dense: bool) -> str:
     if not validation.num_held_out:
         return f"diffusion over a {'short' if dense else 'long'} range"
-    pairs = zip(RANGES, validation.range_weights, strict=True)
-    mix = ", ".join(f"{name} {weight:.1f}" for name, weight in pairs)
-    return (
-        f"diffusion with its ranges weighed by {validation.num_held_out:,} held-out labels ({mix})"
-    )
+    return f"diffusion with its ranges {validation.describe_weights()}"
+
+
+def _describe_features(validation: Validation) -> str:
+    if not validation.num_held_out:
+        return (
+            "self-training on features smoothed over the graph, as too few labels can be held out"
+        )
+    return f"features and the graph, in variants {validation.describe_weights()}"
 
 
 def _warn_if_uninformative(selection: Selection) -> None:
     validation = selection.validation
-    if selection.best.source is not Source.DIFFUSION or selection.is_clear_cut:
+    subjects = {Source.DIFFUSION: "the graph says", Source.FEATURES: "the graph and x say"}
+    if selection.best.source not in subjects or selection.is_clear_cut:
         return
     if validation is not None and validation.is_uninformative:
         warn(
-            f"the graph says little about the classes: {validation.accuracy:.0%} of the held-out "
+            f"{subjects[selection.best.source]} little about the classes: "
+            f"{validation.accuracy:.0%} of the held-out "
             "labels were predicted correctly, and the most frequent class has "
             f"{validation.majority_accuracy:.0%}. Propagation needs edges that mostly join nodes "
             "of one class."

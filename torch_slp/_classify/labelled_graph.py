@@ -55,6 +55,11 @@ class LabelledGraph:
         self.allowed[self.nodes] = False
         self.allowed[self.nodes, self.columns] = True
 
+    def reach_all(self) -> None:
+        """Allow every class on every unlabelled node, as features need no path to a label."""
+        self.reachable = np.ones(self.size, bool)
+        self.allowed[~self.given] = True
+
     def _is_dense(self) -> bool:
         """Whether most pairs are joined and one step reaches many nodes, as with a wide kernel."""
         if self.weight is None or 4 * len(self.weight) < self.size**2:
@@ -121,3 +126,12 @@ def renumbered(problem: Problem) -> tuple[Problem, np.ndarray | slice]:
 
 def _is_local(pairs: np.ndarray, size: int) -> bool:
     return not pairs.size or abs(pairs[1] - pairs[0]).mean() < _LOCAL_FRACTION * size
+
+
+def in_order_of_appearance(problem: Problem) -> tuple[Problem, np.ndarray]:
+    """Sort the classes by their first labelled node, and return that order too.
+
+    Folds, ties and rounding errors then do not depend on what the classes are called.
+    """
+    order = np.argsort((problem.targets == 1).argmax(axis=0))
+    return replace(problem, targets=problem.targets.take(order, axis=1)), order

@@ -8,7 +8,8 @@ import numpy as np
 
 from .labelled_graph import LabelledGraph, normalised
 from .mbo import has_proportions, mbo
-from .poisson_learning import MIN_HELD_OUT, Validation, as_logits, poisson_learning
+from .poisson_learning import as_logits, poisson_learning
+from .stacking import MIN_HELD_OUT, Validation
 from .thin_cuts import THIN_CUT, Cut, harmonic, minimum_cut
 
 _MAX_NODES_PER_LABEL = 3  # With so many labels, the harmonic function cannot collapse.
@@ -19,6 +20,7 @@ class Source(enum.Enum):
     DIFFUSION = enum.auto()
     HARMONIC = enum.auto()
     EXACT_CUT = enum.auto()
+    FEATURES = enum.auto()
 
 
 @dataclass(frozen=True)

@@ -88,6 +88,15 @@ def _add_changes(commands: "argparse._SubParsersAction[_Parser]") -> None:
     add("--missing", metavar="TEXT", action="append", default=[], help="a value that means none")
 
 
+def _add_features(command: _Parser) -> None:
+    add = command.add_argument_group("node features").add_argument
+    add("--features", type=Path, metavar="FILE", help="a table: a node and its numbers in each row")
+    add("--feature", metavar="COLUMN", action="append", default=[], help="use only these columns")
+    add("--features-node", metavar="COLUMN", help="the node in that table")
+    add("--features-header", metavar="LINE", help="its header's line, or 'none'")
+    add("--features-sheet", metavar="NAME", help="its sheet, if there are several")
+
+
 def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose: str) -> _Parser:
     command = commands.add_parser(name, help=purpose, description=purpose, epilog=_EPILOG)
     add = command.add_argument
@@ -97,7 +106,13 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose
         metavar="EDGES",
         help="a table, Matrix Market, GraphML, GML, GEXF or Pajek",
     )
-    add("labels", type=Path, metavar="LABELS", help="a table: a node and its label in each row")
+    add(
+        "labels",
+        type=Path,
+        nargs="?" if name == "suggest" else None,
+        metavar="LABELS",
+        help="a table: a node and its label in each row",
+    )
     _add_outputs(command)
     add("--backend", choices=("auto", "fused", "torch"), default="auto")
     add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
@@ -137,7 +152,7 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"torch-slp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    parser.set_defaults(proportion=None, exposure=None)
+    parser.set_defaults(proportion=None, exposure=None, features=None)
     purpose = "find the certified optimum; numbers are values and text is classes"
     add = _command(commands, "solve", purpose).add_argument_group("the problem").add_argument
     add(
@@ -172,6 +187,12 @@ def _parser() -> _Parser:
         help="the proportion of a class among all nodes; give one for each class",
     )
     command.set_defaults(classes=True, segments=False)
+    _add_features(command)
+
+    command = _command(commands, "suggest", "list the nodes that are most worth labelling next")
+    command.add_argument("--budget", type=int, required=True, metavar="N", help="how many nodes")
+    command.set_defaults(classes=True)
+    _add_features(command)
     _add_changes(commands)
     return parser
 
@@ -216,6 +237,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if args.exposure is not None and args.loss not in ("poisson", "binomial"):
         report("error", f"expected --loss poisson or binomial beside --exposure, got {args.loss}")
+        return BAD_USAGE
+    if args.command == "suggest" and args.plot:
+        report("error", "expected no --plot for suggest, which has no result to draw")
         return BAD_USAGE
     for module in ("pyarrow", "matplotlib")[: 2 if args.plot else 1]:
         if importlib.util.find_spec(module) is None:

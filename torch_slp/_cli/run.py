@@ -1,4 +1,4 @@
-"""One run of `torch-slp solve` or `classify`: read, call the library, write."""
+"""One run of `torch-slp solve`, `classify` or `suggest`: read, call the library, write."""
 
 import argparse
 import time
@@ -13,15 +13,19 @@ import torch_slp
 from .._runtime.memory import TooLargeError
 from . import output
 from .edges import read_edges
+from .features import read_features
 from .labels import NamedLabels, read_labels
 from .messages import InputError, quote, report
+from .named_graph import NamedGraph
 
 
 def run(args: argparse.Namespace) -> bool:
     """Run the command, and return whether the result has the requested accuracy."""
-    output.check_flags(args, [args.edges, args.labels])
+    output.check_flags(args, [path for path in (args.edges, args.labels, args.features) if path])
     edges = read_edges(args)
-    labels = read_labels(args, edges)
+    labels, x, used = _read_nodes(args, edges)
+    if args.command == "suggest":
+        return _suggest(args, edges, labels, x, used)
     if args.plot and max(edges.ends.shape[1], len(labels.y)) > output.MAX_DRAWN:
         cause = f"--plot draws at most {output.MAX_DRAWN:,} nodes or edges"
         raise InputError(args.plot, None, cause)
@@ -30,7 +34,7 @@ def run(args: argparse.Namespace) -> bool:
         options |= {n: getattr(args, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
         options |= {"loss": args.loss, "quantile": args.quantile, "node_weight": labels.exposure}
     else:
-        options |= {"proportions": _proportions(args.proportion, labels.classes or [])}
+        options |= {"x": x, "proportions": _proportions(args.proportion, labels.classes or [])}
         options |= {} if args.lam is None else {"lam": args.lam}
 
     function, start = getattr(torch_slp, args.command), time.perf_counter()
@@ -56,8 +60,43 @@ def run(args: argparse.Namespace) -> bool:
         ends = result.labels[result.graph.edge_index]
         cut = float(result.graph.edge_weight[ends[0] != ends[1]].sum())
         summary += f"{len(result.classes):,} classes, cut {cut:.7g}, "
-    report(args.command, f"{summary}{elapsed:.2f} s; edges: {edges.used}; labels: {labels.used}")
+    report(args.command, f"{summary}{elapsed:.2f} s; {used}")
     return args.command == "classify" or result.converged or args.tol == 0
+
+
+def _read_nodes(
+    args: argparse.Namespace, edges: NamedGraph
+) -> tuple[NamedLabels, np.ndarray | None, str]:
+    """Return the labels and the features for the same nodes, and the columns that were used."""
+    used = f"edges: {edges.used}"
+    if args.labels is not None:
+        labels = read_labels(args, edges)
+        used += f"; labels: {labels.used}"
+    elif edges.doubt:
+        raise edges.doubt
+    else:
+        labels = NamedLabels(edges.names, np.full(len(edges.names), -1), classes=[], used="")
+    if args.features is None:
+        return labels, None, used
+    aliases = edges.aliases if args.labels is None else {}
+    features = read_features(args, edges._replace(names=labels.names, aliases=aliases))
+    y = np.pad(labels.y, (0, len(features.names) - len(labels.y)), constant_values=-1)
+    return labels._replace(names=features.names, y=y), features.x, f"{used}; {features.used}"
+
+
+def _suggest(
+    args: argparse.Namespace,
+    edges: NamedGraph,
+    labels: NamedLabels,
+    x: np.ndarray | None,
+    used: str,
+) -> bool:
+    nodes = torch_slp.suggest(args.budget, edges.ends, edges.weight, x=x, y=labels.y)
+    names = labels.names.take(nodes.numpy()).to_pylist()
+    names = names if args.raw_text else list(map(output.as_text, names))
+    output.write(args.output, output.to_csv({"node": names}))
+    report("suggest", f"{len(names):,} of {len(labels.y):,} nodes; {used}")
+    return True
 
 
 def _proportions(pairs: list[str] | None, classes: list[str]) -> list[float] | None:

@@ -74,7 +74,8 @@ def read_edge_list(
         num_nodes = largest + 1
     if smallest < 0 or largest >= num_nodes:
         edge = first_true(((ends < 0) | (ends >= num_nodes)).any(axis=0))[0]
-        raise GraphSizeError(
+        # A negative index is wrong for a signal of any shape.
+        raise (ValueError if smallest < 0 else GraphSizeError)(
             f"expected node indices in [0, {num_nodes}), got edge {edge} = "
             f"({ends[0, edge]}, {ends[1, edge]})"
         )

@@ -1,5 +1,6 @@
-"""Nearest-neighbour graphs, by a k-d tree or by brute force."""
+"""Nearest-neighbour graphs: exact by a k-d tree or by brute force, or approximate through Faiss."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,18 @@ import torch
 
 from .._inputs.arguments import describe, first_true
 from .._runtime.memory import require_memory
+from .brute_force import Candidates, Nearest
 
 _MAX_KD_TREE_DIMENSIONS = 12  # Above this, brute force is faster than a k-d tree.
 _DISTANCES_PER_BLOCK = 2**23
+_QUERIES_PER_BLOCK = 2**12  # Ctrl-C is noticed between two blocks.
+_TRIAL_QUERIES = 256
+_MIN_POINTS_FOR_KERNEL = 4000  # On fewer points, compiling the kernel would not pay.
+_MAX_K_FOR_KERNEL = 200  # Its sorted lists are slow beyond this.
+_MIN_POINTS_FOR_INDEX = 10_000  # An index needs this many points to be trained on.
 
 
-def knn_adjacency(points: np.ndarray, k: int) -> "scipy.sparse.csr_array":
+def knn_adjacency(points: np.ndarray, k: int, metric: str, exact: bool) -> "scipy.sparse.csr_array":
     """Return the adjacency matrix of `Graph.knn`."""
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not points.size:
@@ -24,13 +31,33 @@ def knn_adjacency(points: np.ndarray, k: int) -> "scipy.sparse.csr_array":
         raise ValueError(
             f"expected finite points, got {points[first_true(bad)]} in row {first_true(bad)[0]}"
         )
+    if metric == "cosine":
+        points = _directions(points)
     originals, copy_of = distinct_rows(points)
     distinct = points[originals].astype(np.float64)
     distinct -= np.median(distinct, axis=0)
     distinct /= np.abs(distinct).max() or 1.0
-    return neighbour_graph(
-        lambda count: _nearest_neighbours(distinct, count), k, originals, copy_of
-    )
+    find = _exact_neighbours if exact else _approximate_neighbours
+
+    def search(count: int) -> tuple[np.ndarray, np.ndarray]:
+        index = find(distinct, count)
+        return _distances(distinct, index), index
+
+    return neighbour_graph(search, k, originals, copy_of)
+
+
+def _directions(points: np.ndarray) -> np.ndarray:
+    """Scale the rows to length 1, so that Euclidean distance ranks them as their cosines do."""
+    points = points.astype(np.float64)
+    largest = abs(points).max(axis=1, keepdims=True)
+    if not largest.all():
+        raise ValueError(
+            'expected points with a direction under metric="cosine", got only zeros in row '
+            f"{first_true(largest == 0)[0]}"
+        )
+    points /= largest
+    # Rounding makes the multiples of a point its duplicates.
+    return (points / np.linalg.norm(points, axis=1, keepdims=True)).astype(np.float32)
 
 
 def distinct_rows(points: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -77,22 +104,102 @@ def neighbour_graph(
     return directed + directed.T
 
 
-def _nearest_neighbours(points: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    if points.shape[1] <= _MAX_KD_TREE_DIMENSIONS:
-        distance, index = scipy.spatial.KDTree(points).query(
-            points, k + 1, workers=torch.get_num_threads()
-        )
-        return distance[:, 1:], index[:, 1:]
-    squares = np.square(points).sum(axis=1)
-    distance, index = np.empty((len(points), k)), np.empty((len(points), k), np.int64)
-    step = max(_DISTANCES_PER_BLOCK // max(len(points), k * points.shape[1]), 1)
+def _distances(points: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Compute the distances from differences, which do not cancel as expanded squares do."""
+    distance, step = np.empty(index.shape), max(2**17 // (index.shape[1] * points.shape[1]), 1)
     for start in range(0, len(points), step):
         block = slice(start, start + step)
-        scores = (-2 * points[block]) @ points.T
+        differences = points[index[block]] - points[block, None]
+        distance[block] = np.einsum("ikf,ikf->ik", differences, differences)
+    return np.sqrt(distance)
+
+
+def _exact_neighbours(points: np.ndarray, k: int) -> np.ndarray:
+    """Search in float32 if that is faster, and in float64 wherever rounding could matter."""
+    size, dimensions = points.shape
+    in_float64 = _tree_search if dimensions <= _MAX_KD_TREE_DIMENSIONS else _product_search
+    search, rows = in_float64(points, k), np.arange(size)
+    index = np.empty((size, k), np.int64)
+    if size >= _MIN_POINTS_FOR_KERNEL and k <= _MAX_K_FOR_KERNEL and dimensions > 3:
+        candidates = Candidates(np.ascontiguousarray(points, np.float32), rows)
+        nearest = Nearest.empty(size, k + 1)
+        if in_float64 is _product_search or _beats_tree(candidates, nearest, search):
+            candidates.offer_to(rows, nearest)
+            index[:] = nearest.neighbour[:, :k]
+            rows = np.flatnonzero(_is_doubtful(points, nearest))
+    for start in range(0, len(rows), _QUERIES_PER_BLOCK):
+        block = rows[start : start + _QUERIES_PER_BLOCK]
+        index[block] = search(block)
+    return index
+
+
+def _beats_tree(
+    candidates: Candidates, nearest: Nearest, tree: Callable[[np.ndarray], np.ndarray]
+) -> bool:
+    """Time both on a sample, since a tree's speed depends on the points' intrinsic dimension.
+
+    Both find the same neighbours, so the result does not depend on the clock.
+    """
+    sample = candidates.members[:: len(candidates.members) // _TRIAL_QUERIES]
+    candidates.offer_to(sample[:1], nearest)  # This loads the kernel.
+    start = time.perf_counter()
+    candidates.offer_to(sample, nearest)
+    middle = time.perf_counter()
+    tree(sample)
+    return middle - start < time.perf_counter() - middle
+
+
+def _is_doubtful(points: np.ndarray, nearest: Nearest) -> np.ndarray:
+    """Flag the points whose last neighbour and next candidate are level within rounding errors."""
+    squares = np.einsum("if,if->i", points, points)
+    # No point that competes for the last place is longer than this.
+    reach = np.sqrt(squares) + np.sqrt(np.maximum(2 * nearest.score[:, -1] + squares, 0))
+    error = (np.sqrt(points.shape[1]) + 4) * np.finfo(np.float32).eps * reach**2 + 1e-36
+    return nearest.score[:, -1] - nearest.score[:, -2] <= error
+
+
+def _tree_search(points: np.ndarray, k: int) -> Callable[[np.ndarray], np.ndarray]:
+    tree, workers = scipy.spatial.KDTree(points), torch.get_num_threads()
+    return lambda rows: tree.query(points[rows], k + 1, workers=workers)[1][:, 1:]
+
+
+def _product_search(points: np.ndarray, k: int) -> Callable[[np.ndarray], np.ndarray]:
+    squares = np.square(points).sum(axis=1)
+
+    def search_block(rows: np.ndarray) -> np.ndarray:
+        scores = (-2 * points[rows]) @ points.T
         scores += squares
-        np.fill_diagonal(scores[:, block], np.inf)
-        index[block] = np.argpartition(scores, k - 1, axis=1)[:, :k]
-        # The expanded square suffers from cancellation, so recompute the distances that were
-        # chosen.
-        distance[block] = np.linalg.norm(points[index[block]] - points[block, None], axis=2)
-    return distance, index
+        scores[np.arange(len(rows)), rows] = np.inf
+        return np.argpartition(scores, k - 1, axis=1)[:, :k].copy()
+
+    def search(rows: np.ndarray) -> np.ndarray:
+        blocks = min(len(rows) * len(points) // _DISTANCES_PER_BLOCK + 1, len(rows))
+        return np.vstack([search_block(block) for block in np.array_split(rows, blocks)])
+
+    return search
+
+
+def _approximate_neighbours(points: np.ndarray, k: int) -> np.ndarray:
+    """Search an inverted file of quantised points, and rank its proposals exactly."""
+    try:
+        import faiss
+    except ImportError as error:
+        raise ImportError('exact=False needs Faiss: pip install ".[approximate]"') from error
+    size, dimensions = points.shape
+    if size < _MIN_POINTS_FOR_INDEX or dimensions <= _MAX_KD_TREE_DIMENSIONS:
+        return _exact_neighbours(points, k)
+    rows = np.zeros((size, -(-dimensions // 8) * 8), np.float32)
+    rows[:, :dimensions] = points
+    cells = int(np.sqrt(size))
+    index: Any = faiss.index_factory(rows.shape[1], f"IVF{cells},PQ{rows.shape[1] // 4}x4fsr,RFlat")
+    base: Any = faiss.downcast_index(index.base_index)
+    base.nprobe, base.cp.niter, base.pq.cp.niter, index.k_factor = 8, 6, 8, 6
+    index.train(rows[np.random.default_rng(0).permutation(size)[: 40 * cells]])
+    index.add(rows)
+    blocks = np.array_split(rows, size // _QUERIES_PER_BLOCK + 1)
+    found = np.vstack([index.search(block, k + 1)[1] for block in blocks])
+    is_self = found == np.arange(size)[:, None]
+    found = np.take_along_axis(found, np.argsort(is_self, axis=1, kind="stable")[:, :k], axis=1)
+    if len(short := np.flatnonzero((found < 0).any(axis=1))):  # Their cells held too few points.
+        found[short] = _product_search(points, k)(short)
+    return found

@@ -16,6 +16,7 @@ class PairsCache:
     def __init__(self) -> None:
         self.max_neighbours: int | None = None  # an upper bound for every node
         self.layouts: dict[int, Any] = {}
+        self.components: dict[int, Tensor] = {}  # by the number of nodes
 
 
 _CACHES = WeakIdKeyDictionary()

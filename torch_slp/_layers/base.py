@@ -28,7 +28,7 @@ from .._runtime.torch_internals import (
     has_hooks,
     in_function_transform,
 )
-from .._runtime.tracing import has_values, is_exporting
+from .._runtime.tracing import has_values, is_eager, is_exporting
 from .exact_solver import LastSolve
 
 _METHODS = ("message", "aggregate", "update", "multiply")
@@ -61,6 +61,7 @@ class Propagation(IncidencePassing):
 
     def _clear_caches(self) -> None:
         self._cache, self._last = SortCache(), LastSolve()
+        self._scale_checked = False
 
     def reset_parameters(self) -> None:
         """Empty the cache."""
@@ -68,7 +69,13 @@ class Propagation(IncidencePassing):
         self._clear_caches()
 
     def __getstate__(self) -> dict[str, Any]:
-        left_out = (*INSPECTOR_ATTRIBUTES, "_cache", "_last", "_compiled_call_impl")
+        left_out = (
+            *INSPECTOR_ATTRIBUTES,
+            "_cache",
+            "_last",
+            "_scale_checked",
+            "_compiled_call_impl",
+        )
         return with_version(
             {name: value for name, value in vars(self).items() if name not in left_out}
         )
@@ -113,6 +120,7 @@ class Propagation(IncidencePassing):
         return self.validate and not capturing
 
     def _prepare(self, targets: Tensor, edge_index: Any, edge_weight: Array) -> PreparedGraph:
+        refuse_basis_weights(self)
         cache = self._cache if self.cached else None
         edge_mask = None if isinstance(edge_index, MaskedGraph) else explainer_mask(self)
         size, check = targets.size(-2), self._should_validate(targets)
@@ -163,6 +171,35 @@ class Propagation(IncidencePassing):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         cls._own_propagate = cls._own_propagate or "propagate" in cls.__dict__
+
+
+def refuse_basis_weights(module: torch.nn.Module) -> None:
+    """Refuse the copy of a layer that PyG's `to_hetero_with_bases` has made."""
+    if hasattr(module, "edge_type_weight"):
+        raise ValueError(
+            "expected to_hetero, got to_hetero_with_bases. It gives each edge's message a weight "
+            "of either sign, and total variation has no such messages."
+        )
+
+
+def own_copy(x: Tensor) -> Tensor:
+    """Copy `x` for autograd to save, so that the caller may go on with `x += layer(x, ...)`."""
+    if not torch.is_grad_enabled():
+        return x
+    plain = x.is_cpu and is_eager(x) and has_values(x) and not in_function_transform()
+    return _CopyInNumpy.apply(x) if plain else x.clone()
+
+
+class _CopyInNumpy(torch.autograd.Function):
+    """Torch's own copy would leave OpenMP threads spinning beside the kernels' threads."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        return torch.from_numpy(x.numpy(force=True).copy(order="K"))
+
+    @staticmethod
+    def backward(ctx: Any, grad_output: Tensor) -> Tensor:  # type: ignore[override]
+        return grad_output
 
 
 def on_device_of(targets: Tensor, graph: PreparedGraph) -> tuple[Tensor, Tensor | None]:

@@ -1,50 +1,32 @@
-"""`SLPConv`, a replacement for APPNP: the iteration between two row scalings, plus a skip
-connection.
-"""
+"""`SLPConv`, a replacement for APPNP."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._backends.interface import UnrollSettings, needs_gradient
-from .._backends.unrolling import host_launcher, unroll
 from .._graph.edge_list import GraphSizeError
 from .._graph.edges import Edges
-from .._inputs.arguments import Array, as_signal, non_negative, unit_fraction, whole_number
-from .._runtime.compile import as_kernel_array, kernel
+from .._inputs.arguments import Array, as_signal, non_negative, one_of, unit_fraction, whole_number
+from .._problem.penalties import PENALTIES
 from .._runtime.serialization import public
-from .._runtime.torch_internals import has_storage
+from .._runtime.torch_internals import in_function_transform
 from .._runtime.tracing import has_values, is_eager, outside_inference_mode
-from .base import Propagation, as_one_graph, on_device_of
+from .agreement import agreement
+from .base import Propagation, as_one_graph, on_device_of, own_copy
 from .observations import passes_quick_check, raise_if_not_finite
+from .signal_scale import centre_and_jump, component_labels, warn_if_too_large
+from .smoothing import NodeCoefficients, Smoothing, smooth
 from .step_sizes import can_use_numpy, degree_sums, step_sizes
 
 _MIN_DEGREE = 1e-20  # Slightly below this degree, the gradient of 1/s overflows in float32.
 _MAX_CACHED_SETTINGS = 8  # A graph caches the coefficients of this many different layers.
 _SKIP = 0.5  # The skip connection has this multiple of `alpha` as its weight.
-
-
-class NodeCoefficients(NamedTuple):
-    gamma: Tensor
-    beta: Tensor
-    input_scale: Tensor
-    output_scale: Tensor
-
-
-class Smoothing(NamedTuple):
-    pairs: Tensor
-    weight: Tensor | None
-    coefficients: NodeCoefficients
-    iteration: UnrollSettings
-    skip: float
-
-
-def _coefficient_cache(edges: Edges) -> dict[tuple[Any, ...], NodeCoefficients]:
-    """Create a graph's cache of node coefficients, keyed by the layers' settings."""
-    return {}
+_ADAPTIVE_SKIP = 0.2  # The adaptive layer keeps this further fraction of its input.
+_ADAPTIVE_JUMP = 3.0  # It multiplies `jump` by this, since misleading edges already weigh less.
+_MIN_LEARNED = 1e-6  # A learned `alpha` or `jump` counts as at least this, to keep its gradient.
 
 
 @public
@@ -66,16 +48,26 @@ class SLPConv(Propagation):
     APPNP scales by the square root of the degree. With the fourth root, a node that has been given
     many edges does not tolerate much greater differences for it.
 
+    For logits, use ``SLPConv(10, 0.1, adaptive=True)``. For regression and hidden layers, use
+    ``SLPConv(10, 0.1, jump="auto")``.
+
     Args:
         K: The number of iterations.
-        alpha: The teleport probability. 1 returns the input, and less smooths more.
+        alpha: The teleport probability. 1 returns the input, and less smooths more. A
+            ``Parameter`` is trained, and is reflected back if it leaves [0, 1].
         dropout: The probability with which an edge is dropped in training, once in each call.
         cached: Keep the sort of the last ``edge_index``. Unlike APPNP's, it is never stale.
         add_self_loops: Add 1 to each degree in :math:`\hat d`.
         normalize: Scale by the degrees. Without that :math:`\hat d` is 1, for weights that are
             normalised already.
+        adaptive: Weigh each edge by how well its ends agree in ``x``, triple ``jump``, and keep a
+            fifth more of the input. That is safe on dense, heterophilous and attacked graphs. The
+            agreement counts as a constant in the backward pass.
         jump: Roughly the difference between neighbours at which their pull saturates. The
-            default suits logits. Less tolerates more misleading edges, and smooths less.
+            default suits logits. Less tolerates more misleading edges, and smooths less. A
+            ``Parameter`` is trained, and its absolute value counts. ``"auto"`` subtracts the mean
+            of ``x`` and takes 0.3 times the mean difference along an edge, both for each connected
+            component and channel. The output then follows the offset and scale of the input.
         penalty: As in :class:`SLPLayer`.
         backend: As in :class:`SLPLayer`.
         validate: As in :class:`SLPLayer`.
@@ -87,16 +79,19 @@ class SLPConv(Propagation):
         - **output:** the shape and dtype of ``x``
     """
 
+    _STATE_DEFAULTS: ClassVar[dict[str, Any]] = {"adaptive": False, "_initial_values": {}}
+
     def __init__(
         self,
         K: int = 10,
-        alpha: float = 0.1,
+        alpha: float | Tensor = 0.1,
         dropout: float = 0.0,
         cached: bool = False,
         add_self_loops: bool = True,
         normalize: bool = True,
         *,
-        jump: float = 1.6,
+        adaptive: bool = False,
+        jump: float | Tensor | str = 1.6,
         penalty: str = "l1",
         backend: str = "auto",
         validate: bool = True,
@@ -104,11 +99,37 @@ class SLPConv(Propagation):
     ) -> None:
         super().__init__(penalty, cached, backend, validate, **kwargs)
         self.K = whole_number(K, "K", 0)
-        self.alpha, self.dropout = unit_fraction(alpha, "alpha"), unit_fraction(dropout, "dropout")
+        self.dropout = unit_fraction(dropout, "dropout")
         self.add_self_loops, self.normalize = bool(add_self_loops), bool(normalize)
-        self.jump = non_negative(jump, "jump")
-        if self.jump == 0:
+        self.adaptive = bool(adaptive)
+        self._initial_values: dict[str, float] = {}
+        self.alpha = self._number_or_parameter("alpha", alpha, unit_fraction(alpha, "alpha"))
+        self.jump: float | Tensor | str
+        if isinstance(jump, str):
+            self.jump = one_of(jump, "jump", ("auto",))
+        elif (value := non_negative(jump, "jump")) == 0:
             raise ValueError("expected jump > 0, got 0")
+        else:
+            self.jump = self._number_or_parameter("jump", jump, value)
+
+    def _number_or_parameter(self, name: str, given: Any, value: float) -> float | Tensor:
+        if not isinstance(given, torch.nn.Parameter):
+            return value
+        self._initial_values[name] = value
+        return given
+
+    def reset_parameters(self) -> None:
+        """Return a trained ``alpha`` or ``jump`` to its starting value, and empty the cache."""
+        super().reset_parameters()
+        # PyG may call this before the attribute exists.
+        for name, value in getattr(self, "_initial_values", {}).items():
+            torch.nn.init.constant_(getattr(self, name), value)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # Version 0.2 did not train a `Parameter`, so it stored none and used the starting value.
+        for name, value in self._initial_values.items():
+            state_dict.setdefault(prefix + name, torch.full_like(getattr(self, name), value))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def forward(self, x: Array, edge_index: Any, edge_weight: Array = None) -> Tensor:
         """Smooth ``x``.
@@ -125,7 +146,7 @@ class SLPConv(Propagation):
         x = as_signal(x, "x")
         signal = self._canonical_layout(x)
         try:
-            pairs, weight = on_device_of(signal, self._prepare(signal, edge_index, edge_weight))
+            graph = self._prepare(signal, edge_index, edge_weight)
         except GraphSizeError as error:
             rows, _ = self._image_as_rows(x, edge_index, error)
             return self.forward(rows, edge_index, edge_weight).reshape(x.shape)
@@ -133,151 +154,138 @@ class SLPConv(Propagation):
             raise_if_not_finite(signal)
         if not self.K:
             return x
-        backend = self._backend_for(signal)
+        backend, (pairs, weight) = self._backend_for(signal), on_device_of(signal, graph)
+        jump = self.jump
+        if isinstance(jump, str):
+            component = component_labels(graph, pairs)
+            out = self._smooth_standardised(signal, pairs, weight, component, backend)
+            return self._restore_layout(x, out)
+        self._check_scale(signal, pairs, jump)
+        if isinstance(jump, Tensor):
+            jump = jump.to(signal).abs().clamp(min=_MIN_LEARNED)
+        if isinstance(jump, Tensor) or isinstance(self.alpha, Tensor) or needs_gradient(weight):
+            signal = own_copy(signal)
+        return self._restore_layout(x, self._smooth(signal, pairs, weight, jump, backend))
+
+    def _check_scale(self, signal: Tensor, pairs: Tensor, jump: float | Tensor) -> None:
+        """Warn once if the input is far too large. On a device only the first call is checked."""
+        if not is_eager(signal) or in_function_transform() or self._scale_checked:
+            return
+        if self._should_validate(signal) and has_values(signal):
+            value = abs(jump.item()) if isinstance(jump, Tensor) else jump
+            self._scale_checked = warn_if_too_large(signal, pairs, value) or not signal.is_cpu
+
+    def _smooth_standardised(
+        self, signal: Tensor, pairs: Tensor, weight: Tensor | None, component: Tensor, backend: str
+    ) -> Tensor:
+        separable = PENALTIES[self.penalty].separable
+        centre, jump = centre_and_jump(signal, pairs, weight, component, separable)
+        # Where no neighbours differ there is nothing to smooth, and the input passes unchanged.
+        constant = jump == 0
+        jump = torch.where(constant, 1.0, jump)
+        standardised = torch.where(constant, 0.0, signal - centre) / jump
+        out = centre + jump * self._smooth(standardised, pairs, weight, 1.0, backend)
+        return torch.where(constant, signal, out)
+
+    def _smooth(
+        self, signal: Tensor, pairs: Tensor, weight: Tensor | None, jump: Any, backend: str
+    ) -> Tensor:
+        alpha = _reflected(self.alpha.to(signal)) if isinstance(self.alpha, Tensor) else self.alpha
+        skip = _SKIP * alpha
+        if self.adaptive and signal.numel():
+            if signal.dim() > 2:  # Each signal has its own weights.
+                return torch.stack([self._smooth(s, pairs, weight, jump, backend) for s in signal])
+            factor = agreement(signal, pairs, weight, jump, backend)
+            weight = factor if weight is None else weight * factor
+            jump, skip = _ADAPTIVE_JUMP * jump, skip + _ADAPTIVE_SKIP * (1 - skip)
         dropped = weight
         if self.dropout and self.training:
             dropped = F.dropout(
                 signal.new_ones(pairs.size(1)) if weight is None else weight, self.dropout
             )
-        if dropped is None and backend == "fused" and is_eager(signal):
-            coefficients = self._cached_coefficients(pairs, signal)
+        settings = _Settings(alpha, jump, skip, self.normalize, self.add_self_loops)
+        learned = isinstance(alpha, Tensor) or isinstance(jump, Tensor)
+        if dropped is None and backend == "fused" and is_eager(signal) and not learned:
+            coefficients = _cached_coefficients(settings, pairs, signal)
         else:
-            coefficients = self._coefficients(pairs, weight, dropped, signal, backend)
+            coefficients = _coefficients(settings, pairs, weight, dropped, signal, backend)
         iteration = UnrollSettings(self.K, self.penalty, from_targets=True, average=True)
-        smoothing = Smoothing(pairs, dropped, coefficients, iteration, _SKIP * self.alpha)
-        return self._restore_layout(x, smooth(signal, smoothing, backend, self))
-
-    def _cached_coefficients(self, pairs: Tensor, signal: Tensor) -> NodeCoefficients:
-        """Return the coefficients of an unweighted graph, which are cached as long as the graph
-        lives.
-        """
-        kept = Edges.holding(pairs, signal.size(-2)).derived(_coefficient_cache)
-        key = (self.alpha, self.jump, self.normalize, self.add_self_loops, signal.dtype)
-        found = kept.get(key)
-        if found is None:
-            with outside_inference_mode():
-                found = self._coefficients(
-                    pairs, weight=None, dropped=None, signal=signal, backend="fused"
-                )
-            if len(kept) >= _MAX_CACHED_SETTINGS:
-                kept.clear()
-            kept[key] = found
-        return found
-
-    def _coefficients(
-        self,
-        pairs: Tensor,
-        weight: Tensor | None,
-        dropped: Tensor | None,
-        signal: Tensor,
-        backend: str,
-    ) -> NodeCoefficients:
-        sums = degree_sums(pairs, weight, signal, backend)
-        node_weight, input_scale, output_scale = self._degree_scalings(sums, backend)
-        if dropped is not weight:
-            sums = degree_sums(pairs, dropped, signal, backend)
-        # Both terms of the objective are multiplied by alpha, so that alpha may be 0.
-        gamma, beta = step_sizes(
-            sums, node_weight, 2 * (1 - self.alpha), normalize=False, backend=backend
+        return smooth(
+            signal, Smoothing(pairs, dropped, coefficients, iteration, skip), backend, self
         )
-        return NodeCoefficients(gamma, beta, input_scale, output_scale)
-
-    def _degree_scalings(self, sums: Tensor, backend: str) -> tuple[Tensor, ...]:
-        """Return the node weights, and the scales of the input and of the output."""
-        plain = can_use_numpy(backend, sums)
-        d: Any = sums.numpy(force=True) if plain else sums
-        if not self.normalize:
-            d = d**0
-        elif self.add_self_loops:
-            d = d + 1
-        else:
-            d = d.clip(min=_MIN_DEGREE)
-        scale = self.jump * (d**0.5) ** 0.5
-        parts = (self.alpha * d, 1 / scale, (1 - _SKIP * self.alpha) * scale)
-        return tuple(map(torch.from_numpy, parts)) if plain else parts
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(K={self.K}, alpha={self.alpha}, jump={self.jump})"
-
-
-def smooth(x: Tensor, smoothing: Smoothing, backend: str, module: Any = None) -> Tensor:
-    """Compute output_scale · unroll(input_scale · x) + skip · x, for `x` [..., N, C]."""
-    if (
-        x.dim() == 2
-        and can_use_numpy(backend, smoothing.weight, *smoothing.coefficients)
-        and is_eager(x)
-    ):
-        return _FusedSmoothing.apply(x, smoothing, needs_gradient(x))
-    return _smooth_in_torch(x, smoothing, backend, module)
-
-
-def _smooth_in_torch(x: Tensor, smoothing: Smoothing, backend: str, module: Any = None) -> Tensor:
-    gamma, beta, input_scale, output_scale = smoothing.coefficients
-    targets = x * input_scale.unsqueeze(-1)
-    out = unroll(
-        smoothing.pairs,
-        smoothing.weight,
-        targets,
-        gamma,
-        beta,
-        smoothing.iteration,
-        backend,
-        module,
-    )
-    return (out * output_scale.unsqueeze(-1)).add(x, alpha=smoothing.skip)
-
-
-class _FusedSmoothing(torch.autograd.Function):
-    """Runs the common case, in which only `x` needs a gradient, without any torch operation.
-
-    Torch's operations would leave OpenMP threads spinning beside the kernels' threads. Avoiding
-    them makes the layer about 1.3 times faster on two threads.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, smoothing: Smoothing, record: bool) -> Tensor:
-        values, ctx.smoothing = as_kernel_array(x.numpy(force=True)), smoothing
-        gamma, beta, ctx.input_scale, ctx.output_scale = (
-            t.numpy(force=True) for t in smoothing.coefficients
+        alpha, jump = (
+            "learned" if isinstance(value, Tensor) else value for value in (self.alpha, self.jump)
         )
-        weight = None if smoothing.weight is None else smoothing.weight.numpy(force=True)
-        edges = Edges.holding(smoothing.pairs, len(values))
-        targets = _scaled(values, ctx.input_scale)
-        ctx.launcher = host_launcher(edges, targets, weight, gamma, beta, smoothing.iteration)
-        out, tape = ctx.launcher.forward(record)
-        ctx.save_for_backward(x, torch.from_numpy(tape))
-        return _mixed(out, ctx.output_scale, values, smoothing.skip)
-
-    @staticmethod
-    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        x, tape = ctx.saved_tensors
-        if torch.is_grad_enabled() or not (is_eager(grad_output) and has_storage(grad_output)):
-            higher = torch.is_grad_enabled()
-            with torch.enable_grad():
-                out = _smooth_in_torch(x, ctx.smoothing, "fused")
-            return *torch.autograd.grad(out, x, grad_output, create_graph=higher), None, None
-        values = as_kernel_array(grad_output.numpy(force=True))
-        found, *_ = ctx.launcher.backward(
-            _scaled(values, ctx.output_scale), tape.numpy(), coefficients=False
-        )
-        return _mixed(found, ctx.input_scale, values, ctx.smoothing.skip), None, None
+        adaptive = ", adaptive=True" if self.adaptive else ""
+        return f"{type(self).__name__}(K={self.K}, alpha={alpha}, jump={jump}{adaptive})"
 
 
-def _scaled(x: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    out = np.empty_like(x)
-    _scale(x, factor, x, x.dtype.type(0), out)
-    return out
+def _reflected(alpha: Tensor) -> Tensor:
+    """Fold `alpha` into [0, 1]. If it were clamped, it would get no gradient outside."""
+    folded = alpha.remainder(2)
+    folded = torch.where(folded > 1, 2 - folded, folded)
+    return folded + (_MIN_LEARNED - folded).clamp(min=0).detach()
 
 
-def _mixed(x: np.ndarray, factor: np.ndarray, base: np.ndarray, fraction: float) -> Tensor:
-    _scale(x, factor, base, x.dtype.type(fraction), x)
-    return torch.from_numpy(x)
+class _Settings(NamedTuple):
+    """What the node coefficients depend on, besides the graph. Learned values are tensors."""
+
+    alpha: Any
+    jump: Any
+    skip: Any
+    normalize: bool
+    add_self_loops: bool
 
 
-@kernel
-def _scale(
-    x: np.ndarray, factor: np.ndarray, base: np.ndarray, fraction: float, out: np.ndarray
-) -> None:
-    for i in range(len(x)):
-        for c in range(x.shape[1]):
-            out[i, c] = factor[i] * x[i, c] + fraction * base[i, c]
+def _coefficient_cache(edges: Edges) -> dict[tuple[_Settings, torch.dtype], NodeCoefficients]:
+    """Create a graph's cache of node coefficients."""
+    return {}
+
+
+def _cached_coefficients(settings: _Settings, pairs: Tensor, signal: Tensor) -> NodeCoefficients:
+    """Return the coefficients of an unweighted graph, which are cached as long as it lives."""
+    cache = Edges.holding(pairs, signal.size(-2)).derived(_coefficient_cache)
+    found = cache.get((settings, signal.dtype))
+    if found is None:
+        with outside_inference_mode():
+            found = _coefficients(settings, pairs, None, None, signal, "fused")
+        if len(cache) >= _MAX_CACHED_SETTINGS:
+            cache.clear()
+        cache[settings, signal.dtype] = found
+    return found
+
+
+def _coefficients(
+    settings: _Settings,
+    pairs: Tensor,
+    weight: Tensor | None,
+    dropped: Tensor | None,
+    signal: Tensor,
+    backend: str,
+) -> NodeCoefficients:
+    sums = degree_sums(pairs, weight, signal, backend)
+    node_weight, input_scale, output_scale = _degree_scalings(settings, sums, backend)
+    if dropped is not weight:
+        sums = degree_sums(pairs, dropped, signal, backend)
+    # Both terms of the objective are multiplied by alpha, so that alpha may be 0.
+    lam = 2 * (1 - settings.alpha)
+    gamma, beta = step_sizes(sums, node_weight, lam, normalize=False, backend=backend)
+    return NodeCoefficients(gamma, beta, input_scale, output_scale)
+
+
+def _degree_scalings(settings: _Settings, sums: Tensor, backend: str) -> tuple[Tensor, ...]:
+    """Return the node weights, and the scales of the input and of the output."""
+    learned = isinstance(settings.alpha, Tensor) or isinstance(settings.jump, Tensor)
+    plain = can_use_numpy(backend, sums) and not learned
+    d: Any = sums.numpy(force=True) if plain else sums
+    if not settings.normalize:
+        d = d**0
+    elif settings.add_self_loops:
+        d = d + 1
+    else:
+        d = d.clip(min=_MIN_DEGREE)
+    scale = settings.jump * (d**0.5) ** 0.5
+    parts = (settings.alpha * d, 1 / scale, (1 - settings.skip) * scale)
+    return tuple(map(torch.from_numpy, parts)) if plain else parts

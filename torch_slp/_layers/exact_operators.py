@@ -152,7 +152,11 @@ def optimum(
         x = newton_step(torch.ops.torch_slp.optimum(*fixed, *rest, number), *inputs, *rest)
     else:
         x = torch.ops.torch_slp.optimum(*inputs, *rest, number)
-    return x.to(targets.dtype).to(targets.device).view(rows.shape).transpose(-1, -2).contiguous()
+    # The operator has saved `x`, so the caller gets a copy that it may change in place.
+    out = x.view(rows.shape).transpose(-1, -2)
+    return out.to(targets.dtype, copy=True, memory_format=torch.contiguous_format).to(
+        targets.device
+    )
 
 
 def newton_step(

@@ -17,7 +17,7 @@ from .._inputs.arguments import Array, as_signal, as_tensor, non_negative, one_o
 from .._problem.penalties import PENALTIES
 from .._runtime.serialization import public
 from .._runtime.tracing import has_values
-from .base import Propagation, on_device_of
+from .base import Propagation, on_device_of, own_copy
 from .exact_operators import optimum
 from .observations import observations
 from .step_sizes import degree_sums, step_sizes
@@ -160,6 +160,8 @@ class SLPLayer(Propagation):
                 "to propagate labels, or build it with lam > 0 to smooth features."
             )
         targets, c = observations(targets, mask, node_weight, self._should_validate(targets))
+        if mask is None and node_weight is None:  # Otherwise the targets are a copy already.
+            targets = own_copy(targets)
         if self.num_iters is None:
             return self._restore_layout(x, _by_mask(partial(self._solve, graph), targets, c))
         from_targets = self.init == "input" or (self.init == "auto" and mask is None)

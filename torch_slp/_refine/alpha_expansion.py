@@ -31,7 +31,7 @@ class AlphaExpansion:
     def solve_two_classes(self) -> np.ndarray:
         """Return the exact optimum, and convert the flow to the messages that prove it."""
         model, net = self.model, self.net
-        net.capacity[:] = model.edge_cost
+        net.capacity[:], net.flow[:] = model.edge_cost, 0
         np.subtract(model.cost[:, 0], model.cost[:, 1], out=net.excess)
         labels = self._minimum_cut().astype(np.int64)
         down = model.head < np.repeat(self.nodes, np.diff(model.first))

@@ -17,6 +17,7 @@ from .alpha_expansion import AlphaExpansion
 from .trws import PottsModel, decode, energy, read_dual, sweep
 
 _INTERVAL = 3
+_PATH_ITERATIONS = 2
 # Expansions are tried, and the run ends, once the bound is forecast to need this many iterations to
 # close the gap.
 _SLOW_ITERATIONS, _STALL_ITERATIONS = 10, 150
@@ -81,6 +82,31 @@ class Potts:
             self._expand_classes(labels, until_converged=needed > limit)
             self.stalled = forecast(self.objective - self.bound, gained, elapsed) > limit
 
+    def follow_path(self, factor: float) -> np.ndarray:
+        """Multiply the edge costs by `factor`, and return good labels without proving them.
+
+        It continues from the last call, so that a rising sequence of costs is cheap to follow.
+        """
+        for values in (self.model.edge_cost, self.model.messages):
+            values *= factor
+        if self.binary:
+            self.labels = self.expansion.solve_two_classes()
+            return self._in_input_order(self.labels)
+        self.objective = energy(self.model, self.labels)
+        self.advance(_PATH_ITERATIONS)
+        labels = np.empty_like(self.labels)
+        self.bound = decode(self.model, labels, *self.scratch)
+        self._offer(labels)
+        if not self.done:
+            self._expand_classes(self.labels, until_converged=False)
+        return self._in_input_order(self.labels)
+
+    def _in_input_order(self, labels: np.ndarray) -> np.ndarray:
+        result = labels.copy()
+        if self.order is not None:
+            result[self.order] = labels
+        return result
+
     def _expand_classes(self, labels: np.ndarray, until_converged: bool) -> None:
         """Expand each class in turn, for one round or until the energy stops falling."""
         self.last_expansion = self.iterations
@@ -111,9 +137,7 @@ class Potts:
         )
 
     def answer(self) -> Answer:
-        labels, forward = self.labels.copy(), self.arcs.forward
-        if self.order is not None:
-            labels[self.order] = self.labels
+        labels, forward = self._in_input_order(self.labels), self.arcs.forward
         edge, sign = np.empty(2 * len(forward), np.uint32), np.full(2 * len(forward), -1, np.int8)
         edge[forward] = edge[self.arcs.reverse[forward]] = np.arange(len(forward), dtype=np.uint32)
         sign[forward] = 1

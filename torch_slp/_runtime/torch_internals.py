@@ -35,6 +35,11 @@ def in_dispatch_mode() -> bool:
     return torch._C._len_torch_dispatch_stack() > 0
 
 
+def outside_dispatch_modes() -> AbstractContextManager[Any]:
+    """Suspend the fake tensors of an export, so that a constant's real values can be read."""
+    return torch.utils._python_dispatch._disable_current_modes()
+
+
 def in_export() -> bool:
     """Whether the running compilation is for `torch.export` rather than `torch.compile`.
 

@@ -1,0 +1,109 @@
+"""Classifying from node features and a graph, by stacking a few variants that fail differently."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .embedding import reduced
+from .feature_smoothing import FEATURE_LAM, SMOOTHED_RANK, Smoother
+from .labelled_graph import LabelledGraph, normalised
+from .mbo import mbo
+from .poisson_learning import as_logits
+from .selection import Candidate, Selection, Source, select
+from .self_training import SelfTraining
+from .stacking import DEFAULT_WEIGHT, FOLDS, MIN_HELD_OUT, assign_folds, weigh
+
+_DIFFUSION_LAM, _DIFFUSION_ITERS = 20.0, 25
+# These scale each kind of evidence so that a weight of 1 is a modest change.
+_RIDGE_SCALE, _DIFFUSION_SCALE = 0.6, 0.25
+
+
+class _Variants:
+    """Holds what does not depend on the labels, so that all folds share it."""
+
+    def __init__(self, labelled: LabelledGraph, features: np.ndarray) -> None:
+        graph = Smoother.of(labelled.problem.graph)
+        rank = max(SMOOTHED_RANK, labelled.num_classes)
+        smoothed = reduced(graph.smooth(features, FEATURE_LAM), rank)
+        distrusting = reduced(graph.trusting_similar(features).smooth(features, FEATURE_LAM), rank)
+        self.augmented = graph.with_nearest_neighbours(smoothed)
+        self.degree = self.augmented.degree(labelled.size)
+        self.classifiers = {
+            "smoothed features": SelfTraining(smoothed, label_influence=0.15),
+            "the same closer to the labels": SelfTraining(smoothed, label_influence=3.0),
+            "smoothed along similar edges": SelfTraining(distrusting, label_influence=0.3),
+            "features alone": SelfTraining(features, label_influence=0.5),
+        }
+
+    def evidence(
+        self, labelled: LabelledGraph, proportions: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """Return each variant's centred logits [N, K]."""
+        diffused = self._diffuse(labelled)
+        sizes = labelled.counts / labelled.counts.sum() if proportions is None else proportions
+        scale = _RIDGE_SCALE * (1 + np.log(labelled.num_classes, dtype=np.float32))
+        found = {
+            name: scale * classifier.scores(labelled, sizes.astype(np.float32), guess)
+            for (name, classifier), guess in zip(
+                self.classifiers.items(), (diffused, diffused, None, None), strict=True
+            )
+        }
+        found["nearest neighbours and edges"] = _DIFFUSION_SCALE * as_logits(diffused)
+        alone = select(labelled, None, "l1", None, lambda *_: None).best.scores
+        found["the graph alone"] = _DIFFUSION_SCALE * as_logits(alone)
+        return found
+
+    def _diffuse(self, labelled: LabelledGraph) -> np.ndarray:
+        """Spread the same mass from each class, as Poisson learning does."""
+        degree, columns = self.degree[labelled.nodes], labelled.columns
+        mass = labelled.label_weight * np.sqrt(degree)
+        sources = np.zeros((labelled.size, labelled.num_classes), np.float32)
+        sources[labelled.nodes, columns] = mass / np.bincount(columns, mass)[columns] / degree
+        density = self.augmented.smooth(sources, _DIFFUSION_LAM, _DIFFUSION_ITERS)
+        return normalised(np.maximum(density, 1e-25))
+
+
+def select_with_features(
+    labelled: LabelledGraph,
+    features: np.ndarray,
+    lam: float | None,
+    penalty: str,
+    proportions: np.ndarray | None,
+    show: Callable[[int, str], None],
+) -> Selection:
+    """Classify every node. Afterwards `labelled` counts all of them as reachable."""
+    if labelled.num_classes == 1 or labelled.given.all():
+        labelled.reach_all()
+        return select(labelled, lam, penalty, proportions, show)
+    variants = _Variants(labelled, features)
+    evidence = variants.evidence(labelled, proportions)
+    show(1, "features")
+
+    # A class's only label is never held out.
+    testable = labelled.counts[labelled.columns] > 1
+    testable &= testable.sum() >= MIN_HELD_OUT
+    fold = np.where(testable, assign_folds(labelled.columns), -1)
+    held_out = np.zeros((len(fold), labelled.num_classes, len(evidence)), np.float32)
+    for held in (fold == number for number in range(FOLDS)):
+        if held.any():
+            nodes = labelled.nodes[held]
+            unseen = variants.evidence(_without(labelled, nodes), proportions)
+            held_out[held] = np.stack([values[nodes] for values in unseen.values()], axis=2)
+        show(1, "cross-validation")
+
+    prior = np.log(labelled.counts, dtype=np.float32)
+    defaults = dict.fromkeys(evidence, 0.0) | {"smoothed features": DEFAULT_WEIGHT}
+    validation = weigh(held_out[testable], labelled.columns[testable], prior, defaults)
+    logits = prior + sum(weight * evidence[name] for name, weight in validation.weights.items())
+    labelled.reach_all()
+    scores, lam = mbo(labelled, logits, lam or 0.0, penalty, proportions)
+    return Selection(Candidate(Source.FEATURES, scores, lam=lam), validation=validation)
+
+
+def _without(labelled: LabelledGraph, nodes: np.ndarray) -> LabelledGraph:
+    targets = labelled.problem.targets.copy()
+    targets[nodes] = np.nan
+    return LabelledGraph(
+        replace(labelled.problem, targets=targets), labelled.backend, labelled.device
+    )
