@@ -1,6 +1,6 @@
 """A forward and a backward pass of `SLPConv(10, 0.1)` beside APPNP, on the CPU or on a GPU.
 
-The careful APPNP has its matrix built beforehand, with the faster of 32-bit and 64-bit indices.
+The optimised APPNP has its matrix built beforehand, with the faster of 32-bit and 64-bit indices.
 "Raw" gets a new `edge_index` in each call, so its time includes checking and sorting it.
 """
 
@@ -27,7 +27,7 @@ SIZES = [
     (169_000, 1_200_000, 40),
     (13_752, 246_000, 10),
 ]
-OURS = ("cached", "raw", '"l2"')
+OURS = ("cached", "adaptive", "raw", '"l2"')
 
 
 def random_edges(nodes: int, edges: int, seed: int) -> torch.Tensor:
@@ -43,6 +43,7 @@ def steps(size: tuple[int, int, int], device: str) -> dict[str, Callable[[], obj
     changing, graph = itertools.cycle([ends, other]), Graph(ends, num_nodes=nodes)
     x, seed = torch.randn(2, nodes, channels, device=device)
     cached, raw = SLPConv(10, 0.1, cached=True), SLPConv(10, 0.1)
+    adaptive = SLPConv(10, 0.1, cached=True, adaptive=True)
     coupled, appnp = SLPLayer(10, 3.0, penalty="l2"), APPNP(10, 0.1, cached=True)
     narrow, wide = (normalised_matrix(ends, nodes, dtype) for dtype in (torch.int32, torch.int64))
 
@@ -52,6 +53,7 @@ def steps(size: tuple[int, int, int], device: str) -> dict[str, Callable[[], obj
 
     return {
         "cached": step(lambda x: cached(x, ends)),
+        "adaptive": step(lambda x: adaptive(x, ends)),
         "raw": step(lambda x: raw(x, next(changing))),
         '"l2"': step(lambda x: coupled(x, graph)),
         "narrow": step(lambda x: SymmetricAPPNP.apply(x, narrow, 10, 0.1)),
@@ -68,11 +70,11 @@ def times(sizes: list[tuple[int, int, int]], device: str, with_pyg: bool) -> Non
         rounds = 2 if size[1] > 10**6 else 7
         medians = np.median([[seconds(c, 0.1) for c in calls.values()] for _ in range(rounds)], 0)
         *ours, narrow, wide = medians.tolist()
-        careful = min(narrow, wide)
-        ratios = [t / careful for t in (*ours, seconds(pyg, 0.3) if with_pyg else np.nan)]
-        rows.append(["{:,}, {:,}, {}".format(*size), 1e3 * careful, *ratios])
+        optimised = min(narrow, wide)
+        ratios = [t / optimised for t in (*ours, seconds(pyg, 0.3) if with_pyg else np.nan)]
+        rows.append(["{:,}, {:,}, {}".format(*size), 1e3 * optimised, *ratios])
     rows.append(["geometric mean", "", *gmean([row[2:] for row in rows]).tolist()])
-    print_table(["nodes, edges, C", "careful APPNP, ms", *OURS, "PyG's APPNP"], rows)
+    print_table(["nodes, edges, C", "optimised APPNP, ms", *OURS, "PyG's APPNP"], rows)
 
 
 def peak(row: int, name: str) -> float:
@@ -94,14 +96,14 @@ def main() -> None:
     times([SIZES[row] for row in args.rows or range(len(SIZES))], args.device, not args.rows)
     if args.device == "cpu" and not args.rows:
         peaks = [
-            [in_new_process("--peak", row, n)[0] for n in ("cached", "PyG")]
+            [in_new_process("--peak", row, n)[0] for n in ("cached", "adaptive", "PyG")]
             for row in range(len(SIZES))
         ]
         rows = [
-            [str(size), ours, theirs, ours / theirs]
-            for size, (ours, theirs) in zip(SIZES, peaks, strict=True)
+            [str(size), theirs, ours / theirs, adaptive / theirs]
+            for size, (ours, adaptive, theirs) in zip(SIZES, peaks, strict=True)
         ]
-        print_table(["peak MB", "SLPConv", "PyG's APPNP", "ratio"], rows)
+        print_table(["peak", "PyG's APPNP, MB", "SLPConv / that", "adaptive / that"], rows)
 
 
 if __name__ == "__main__":

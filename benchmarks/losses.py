@@ -50,6 +50,12 @@ def rates(args: Any) -> None:
         deviances = [float(2 * scipy.special.kl_div(later, born * x).sum()) for x in fits]
         rows.append([f"fitted on 19{year}", *deviances, deviances[2] / deviances[1]])
     print_table(["deviance", "one rate", "empirical Bayes", "poisson", "ratio"], rows)
+    draws = np.random.default_rng(0).poisson(
+        births * deaths.sum() / births.sum(), (200, len(births))
+    )
+    options = {"node_weight": births, "lam": "auto", "loss": "poisson"}
+    split = [solve(counts / births, graph, **options).segments.max() > 0 for counts in draws]
+    print(f"with one true rate, {np.mean(split):.0%} of 200 draws have several segments\n")
 
 
 def call_on(name: str, loss: str) -> Any:

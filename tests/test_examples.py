@@ -63,6 +63,7 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
         ("chain", "error 0.001143 after 10000 iterations, bound 0.002245"),
         ("series", r"(?s)28  1899    1098    850.*steps at \[300, 450, 800, 860\]"),
         ("segmentation", r"alone: [1-9]\.\d% wrong\nWith the head: 0\.[0-5]% wrong"),
+        ("suggesting", r"with 20 labels: (8[5-9]|9\d) % if suggested, [67]\d % if random"),
         ("refining", "160000 nodes, 4 classes"),
         ("strokes", "covers 3[0-4]%"),
         ("rates", r"raw 1\.4\d, fitted 0\.1"),

@@ -107,6 +107,7 @@ def test_points_that_no_label_reaches():
     assert_close(model.predict_proba(NEW + 100), np.full((100, 2), 0.5), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*of the unlabelled nodes got class")
 def test_nothing_of_size_n_by_n_is_built():
     points = np.random.default_rng(0).normal(size=(12_000, 20))
     y = np.where(np.arange(12_000) < 50, points[:, 0] > 0, -1)

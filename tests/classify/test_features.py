@@ -136,7 +136,7 @@ def test_an_image_and_tiny_graphs():
         (np.full((SIZE, 2), np.inf), "got inf in row 0"),
         (WORDS * np.inf, "got inf in row 0"),
         (np.full((SIZE, 2), "a"), "expected x to hold numbers"),
-        (np.ones((SIZE, 2), complex), "expected x as a matrix of real numbers"),
+        (np.ones((SIZE, 2), complex), "expected x .*real numbers"),
     ],
 )
 def test_bad_features(x, message):

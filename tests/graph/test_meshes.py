@@ -65,7 +65,7 @@ def test_degenerate_faces_and_fins():
     ("pos", "face", "message"),
     [
         (hinge(0), HINGE + 1, r"vertices in \[0, 4\)"),
-        (hinge(0), [[0, 1, 2, 3]], r"\[3, F\] or \[F, 3\]"),
+        (hinge(0), [[0, 1], [2, 3]], r"\[3, F\] or \[F, 3\]"),
         (hinge(np.nan), HINGE, "nan in row 2"),
         (hinge(0).T, HINGE, r"\[V, 3\]"),
     ],

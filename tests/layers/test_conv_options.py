@@ -122,8 +122,9 @@ def test_learned_settings_have_true_gradients(start, backend):
 
 
 @pytest.mark.parametrize("adaptive", [False, True])
+@pytest.mark.filterwarnings("error")
 def test_alpha_trains_and_is_reset(adaptive):
-    conv = SLPConv(5, Parameter(torch.tensor(0.1)), adaptive=adaptive)
+    conv = SLPConv(5, Parameter(torch.tensor([0.1] if adaptive else 0.1)), adaptive=adaptive)
     target, optimiser = (
         SLPConv(5, 0.5, adaptive=adaptive)(X, GRAPH),
         torch.optim.Rprop([conv.alpha]),

@@ -47,7 +47,10 @@ def test_against_every_labelling(classes):
     every, optimal = np.array(list(itertools.product(range(classes), repeat=7))), 0
     for seed in range(60):
         problem = random_problem(seed, 7, classes)
-        result, least = refine(*problem[:2], lam=problem[2], tol=0), energies(*problem, every).min()
+        result, least = (
+            refine(*problem[:2], lam=problem[2], tol=0, kind="logits"),
+            energies(*problem, every).min(),
+        )
         assert_proven(result, *problem)
         assert result.lower_bound <= least + 1e-9 and result.objective <= 1.05 * least + 1e-9
         optimal += result.objective <= least + 1e-9 and result.gap < 1e-6

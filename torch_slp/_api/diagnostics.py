@@ -122,7 +122,11 @@ def warn_choice(choice: Choice, problem: Problem, x: np.ndarray) -> None:
         warn(Advice(auto, " ended at the high edge of its search: it finds little but noise"))
     if not problem.of_classes and (better := _better_loss(problem, x)):
         looks, loss = better
-        warn(Advice(f"the data {looks}", remedies=[["consider ", Argument("loss", loss)]]))
+        remedies: list[list[Part]] = [["consider ", Argument("loss", loss)]]
+        if problem.loss.dispersion is not None:
+            unit = "check the unit first: each value times its exposure must be a count, so divide"
+            remedies.insert(0, [f"{unit} rates per 1,000 by 1,000"])
+        warn(Advice(f"the data {looks}", remedies=remedies))
 
 
 def _better_loss(problem: Problem, x: np.ndarray) -> tuple[str, str] | None:

@@ -159,17 +159,20 @@ class Graph:
 
     @classmethod
     def from_mesh(cls, pos: Array, face: Array) -> "Graph":
-        """A node for each triangle, joined to those with which it shares a side.
+        """A node for each face, joined to those with which it shares a side.
 
         An edge weighs the length of that side over the mean, and less across a fold. Concave folds,
         where the parts of a shape meet, are the cheapest to cut. Vertices at one place count as
-        one, and faces may be degenerate, flipped, or more than two to a side.
+        one, along a seam also within rounding. Faces may be degenerate, flipped, or more than two
+        to a side.
 
         Args:
             pos: The vertices, of shape ``[V, 3]``.
             face: The vertices of each triangle, of shape ``[3, F]`` or else ``[F, 3]``.
+                Quads and other polygons come likewise, or as a list of lists of any lengths.
+                Exactly three rows of one length are read as triangles by columns.
         """
-        graph = cls(*face_graph(as_numpy(pos, "pos"), as_numpy(face, "face")))
+        graph = cls(*face_graph(as_numpy(pos, "pos"), face))
         return graph.to(pos.device) if isinstance(pos, Tensor) else graph
 
     @classmethod

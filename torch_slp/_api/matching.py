@@ -13,6 +13,7 @@ from .._inputs.arguments import Array, as_numpy
 from .._inputs.labels import Labels, read_labels
 from .._inputs.missing import as_values, in_order_of, read_entries
 from .._runtime.messages import warn
+from .frames import index_of, names_of
 from .graph import Graph, as_prepared
 
 
@@ -29,8 +30,9 @@ def read_on_graph(
     With `numbers`, integers are values and not classes.
     """
     arrays = {"y": y, "mask": mask, "node_weight": node_weight}
-    if is_networkx(edge_index) and edge_weight is None and _has_keys(y):
-        arrays = {name: _by_name(node_order(edge_index), v, name) for name, v in arrays.items()}
+    nodes = node_order(edge_index) if is_networkx(edge_index) else None
+    if nodes is not None and edge_weight is None and _has_keys(y):
+        arrays = {name: _by_name(nodes, v, name) for name, v in arrays.items()}
         edge_index = Graph.from_networkx(edge_index) if arrays["y"] is not y else edge_index
     for name, values in arrays.items():
         _warn_shuffled(values, name)
@@ -47,6 +49,10 @@ def read_on_graph(
         elif name == "mask" and np.ndim(arrays[name]) > 1 and values.shape == entries.values.shape:
             arrays[name] = values.reshape(size, -1)
     labels = read_labels(entries, arrays["mask"], arrays["node_weight"], shape=shape)
+    if hasattr(y, "iloc"):
+        labels = labels._replace(row_names=index_of(size, y), column_names=names_of(y))
+    if nodes is not None and (arrays["y"] is not y or labels.row_names is None):
+        labels = labels._replace(row_names=nodes)
     graph = Graph(edge_index, edge_weight, size)
     for image in shapes - {(size,)}:
         if not as_prepared(graph).edges.derived(joins_near_pixels, image):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from .._inputs.labels import Labels
 from .._problem.problem import Answer, Problem
 from .._runtime.devices import has_float64
 from .._runtime.serialization import StoredResult, public
+from .frames import by_column, named_labels, to_frame
 from .graph import Graph, as_prepared, as_public
 
 
@@ -55,6 +57,8 @@ class Solution(StoredResult):
     _omega: np.ndarray | None  # the primal weights, for warm starts
     _given: np.ndarray  # which nodes were observed, for plots
     _history: list[tuple[int, float, float]]  # iteration, objective and bound at each check
+    _index: Any = None  # the names of the nodes, if the input had any
+    _columns: list[Any] | None = None  # the names of the classes, or of the columns of `y`
 
     @cached_property
     def segments(self) -> Tensor:
@@ -71,6 +75,24 @@ class Solution(StoredResult):
             )
         numbers = segments(edges, x)[0].astype(np.int64)
         return torch.from_numpy(numbers.reshape(shape)).to(self.x.device)
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each node, and the index of ``y`` if it had one.
+
+        Its columns are any ``label``, then ``value``, ``segment``, ``given`` and ``reachable``.
+        Several channels or classes have ``value_NAME`` each.
+        """
+        shape, columns = self.reachable.shape, {}
+        size = shape.numel()
+        if self.labels is not None and self.labels.shape == shape:
+            columns["label"] = named_labels(self.labels, self.class_names)
+        elif self.labels is not None:
+            columns |= by_column("label", self.labels, size, self._columns)
+        columns |= by_column("value", self.x, size, self._columns)
+        if size == self.graph.num_nodes:  # One rank's part has no segments.
+            columns["segment"] = self.segments.cpu().numpy()
+        flags = {"given": self._given, "reachable": self.reachable}
+        return to_frame(columns | flags, shape, self._index)
 
     def __repr__(self) -> str:
         status = "converged" if self.converged else "not converged"
@@ -114,7 +136,15 @@ def build_solution(
         _omega=answer.primal_weights,
         _given=np.asarray(observed[:, 0] if observed.shape[1] == 1 else observed.any(axis=1)),
         _history=[(c.iteration, c.objective, c.lower_bound) for c in answer.history],
+        _index=labels.row_names,
+        _columns=labels.column_names
+        if problem.classes is None
+        else _class_names(problem.classes, labels),
     )
+
+
+def _class_names(classes: np.ndarray, labels: Labels) -> list[Any]:
+    return (classes if labels.names is None else labels.names[classes]).tolist()
 
 
 def _predicted_labels(answer: Answer, problem: Problem, labels: Labels) -> np.ndarray | None:

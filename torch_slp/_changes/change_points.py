@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._api.frames import index_of, names_of
 from .._inputs.arguments import Array, describe, first_true, non_negative, whole_number
 from .._inputs.missing import read_entries
 from .._runtime.devices import to_device
@@ -80,6 +81,8 @@ def change_points(
         times=times.labels[indices],
         description=_describe(model, spikes, num_changes is not None),
         _y=values,
+        _index=index_of(len(table), y),
+        _columns=names_of(y),
         _time=times.values.copy(),
     )
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .._api.frames import by_column, to_frame
 from .._runtime.serialization import StoredResult, public
 
 _MOST_ROWS = 30
@@ -36,6 +37,15 @@ class ChangePoints(StoredResult):
     description: str
     _y: np.ndarray  # `_y` and `_time` are for plots.
     _time: np.ndarray
+    _index: Any = None  # the index of a pandas `y`
+    _columns: list[Any] | None = None
+
+    def to_frame(self) -> Any:
+        """Return a pandas table indexed like ``y``: ``observed``, ``value`` and ``segment``."""
+        size = len(self.segments)
+        columns = by_column("observed", self._y, size, self._columns)
+        columns |= by_column("value", self.x, size, self._columns)
+        return to_frame(columns | {"segment": self.segments}, (size,), self._index)
 
     def _table(self, times: Sequence[str] | None = None, first_row: int = 0) -> str:
         """Format the changes as a table. `times`, if given, replaces the result's own times."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._api.diagnostics import describe_collapse, warn_unreachable
+from .._api.frames import by_column, index_of, named_labels, to_frame
 from .._api.graph import Graph, as_prepared
 from .._api.matching import read_on_graph
 from .._api.solve import build_problem, device_of
@@ -60,6 +61,22 @@ class Classification(StoredResult):
     description: str = ""
     class_names: np.ndarray | None = None
     _given: np.ndarray  # which nodes were labelled, for plots
+    _index: Any = None  # the names of the nodes, if the input had any
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each node, and the index of ``y`` or else of ``x``.
+
+        Its columns are ``label``, its ``score``, ``score_NAME`` for each class, ``given`` and
+        ``reachable``.
+        """
+        columns = {
+            "label": named_labels(self.labels, self.class_names),
+            "score": self.scores.amax(-1),
+        }
+        names = named_labels(self.classes, self.class_names).tolist()
+        columns |= by_column("score", self.scores, self.labels.numel(), names)
+        flags = {"given": self._given, "reachable": self.reachable}
+        return to_frame(columns | flags, self.labels.shape, self._index)
 
     def __repr__(self) -> str:
         return (
@@ -137,12 +154,13 @@ def classify(
     fractions = read_proportions(
         proportions, classes if labels.names is None else labels.names[classes]
     )
+    bytes_per_node = _BYTES_PER_SCORE * len(classes) + (0 if x is None else _BYTES_PER_ROW)
     require_memory(
-        graph.num_nodes * (_BYTES_PER_SCORE * len(classes) + _BYTES_PER_ROW * (x is not None))
-        + 40 * prepared.edges.count,
+        graph.num_nodes * bytes_per_node + 40 * prepared.edges.count,
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
+    index = index_of(graph.num_nodes, x) if labels.row_names is None else labels.row_names
     x = None if x is None else read_features(x, graph.num_nodes, labels.shape)
     problem = build_problem(labels, prepared, torch.device("cpu"), Communicator())
     problem, order = in_order_of_appearance(problem)
@@ -186,7 +204,12 @@ def classify(
     arrays["classes"] = classes
     tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
     return Classification(
-        **tensors, graph=graph, description=description, class_names=labels.names, _given=given
+        **tensors,
+        graph=graph,
+        description=description,
+        class_names=labels.names,
+        _given=given,
+        _index=index,
     )
 
 

@@ -62,10 +62,7 @@ def _as_scipy(x: Array) -> Any:
 
 
 def _as_dense(x: Array) -> np.ndarray:
-    try:
-        values, missing, names, *_ = read_entries(x)
-    except (TypeError, ValueError) as error:
-        raise type(error)(f"expected x as a matrix of real numbers, got {describe(x)}") from error
+    values, missing, names, *_ = read_entries(x, "x")
     if names is not None:
         raise TypeError(
             f"expected x to hold numbers, got text in {describe(x)}. Encode categories as columns "

@@ -28,7 +28,8 @@ class SelfTraining:
 
         The first pseudo-labels are by the cosine to each class's mean, averaged with `guess`.
         """
-        rows, nodes, count = self.rows, labelled.nodes, labelled.num_classes
+        rows = self.rows
+        nodes, count = labelled.nodes, labelled.num_classes
         given, known = rows[nodes], np.eye(count, dtype=np.float32)[labelled.columns]
         weight = (labelled.label_weight / labelled.label_weight.sum()).astype(np.float32)[:, None]
         weighted = given * (self.label_influence * len(rows) * weight)

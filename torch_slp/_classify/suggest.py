@@ -13,9 +13,12 @@ from .._inputs.labels import as_classes
 from .embedding import embed, read_features, reduced
 from .feature_smoothing import FEATURE_LAM, SMOOTHED_RANK, Smoother
 
-_RANDOM_COLUMNS, _STRUCTURE_LAM, _STRUCTURE_ITERS = 64, 100.0, 60
-_RESTARTS, _LLOYD_ITERS, _SEEDING_TRIALS = 4, 15, 6
+_RANDOM_COLUMNS = 64
+_STRUCTURE_LAM, _STRUCTURE_ITERS = 100.0, 60
+_RESTARTS, _LLOYD_ITERS = 4, 15
+_SEEDING_TRIALS = 6
 _MIN_SAMPLE, _SAMPLE_PER_CENTRE = 6000, 10  # The centres are fitted to a sample of the nodes.
+_DEGREE_BONUS = 0.06  # A label on a well-connected node spreads further.
 _DISTANCES_PER_BLOCK = 2**22
 
 
@@ -42,8 +45,9 @@ def suggest(
     budget = whole_number(budget, "budget", 0)
     shape: tuple[int, ...] = ()
     if y is not None:
-        labels, edge_index = read_on_graph(y, edge_index, edge_weight, None, None)
-        given, edge_weight, shape = as_classes(labels).observed[:, 0], None, labels.shape
+        labels, edge_index = read_on_graph(y, edge_index, edge_weight, mask=None, node_weight=None)
+        given, shape = as_classes(labels).observed[:, 0], labels.shape
+        edge_weight = None  # The graph holds them now.
     features = None if x is None else read_features(x, None if y is None else len(given), shape)
     graph = as_prepared(edge_index, edge_weight, None if features is None else features.shape[0])
     given = np.zeros(graph.num_nodes, bool) if y is None else given
@@ -54,8 +58,10 @@ def suggest(
         )
     nodes = np.empty(0, np.int64)
     if budget:
-        rows = _positions(Smoother.of(graph), features, graph.num_nodes)
-        nodes = _nearest_nodes(rows, _k_means(rows, rows[given], budget), given)
+        smoother = Smoother.of(graph)
+        rows = _positions(smoother, features, graph.num_nodes)
+        bonus = np.where(given, -np.inf, _DEGREE_BONUS * np.log1p(smoother.degree(len(rows))))
+        nodes = _nearest_nodes(rows, _k_means(rows, rows[given], budget), bonus)
     return torch.from_numpy(nodes).to(graph.pairs.device)
 
 
@@ -116,10 +122,10 @@ def _seed_centres(
     return centres
 
 
-def _nearest_nodes(rows: np.ndarray, centres: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """Give each centre in turn the nearest node that is still free."""
-    excluded, nodes = np.where(given, -np.inf, 0), np.empty(len(centres), np.int64)
+def _nearest_nodes(rows: np.ndarray, centres: np.ndarray, bonus: np.ndarray) -> np.ndarray:
+    """Give each centre in turn the free node with the largest sum of similarity and `bonus`."""
+    nodes = np.empty(len(centres), np.int64)
     for number, centre in enumerate(centres):
-        nodes[number] = (rows @ centre + excluded).argmax()
-        excluded[nodes[number]] = -np.inf
+        nodes[number] = (rows @ centre + bonus).argmax()
+        bonus[nodes[number]] = -np.inf
     return nodes

@@ -50,8 +50,8 @@ class _Variants:
             )
         }
         found["nearest neighbours and edges"] = _DIFFUSION_SCALE * as_logits(diffused)
-        alone = select(labelled, None, "l1", None, lambda *_: None).best.scores
-        found["the graph alone"] = _DIFFUSION_SCALE * as_logits(alone)
+        alone = select(labelled, lam=None, penalty="l1", proportions=None, show=lambda *_: None)
+        found["the graph alone"] = _DIFFUSION_SCALE * as_logits(alone.best.scores)
         return found
 
     def _diffuse(self, labelled: LabelledGraph) -> np.ndarray:

@@ -26,19 +26,21 @@ def read_features(args: argparse.Namespace, graph: NamedGraph) -> NamedFeatures:
     table = _open_table(args)
     node = table.find("--features-node", args.features_node, NODES)
     if node is None:
-        node = 0 if table.row_names else table.columns[0]
+        node = 0 if table.row_names and table.sampled(0) else table.columns[0]
     columns = [table.find("--feature", name, ()) or 0 for name in args.feature]
     columns = columns or [column for column in table.columns if column != node]
     if not columns:
         raise table.error("expected a node and its features in each row, got one column")
     nodes, *cells = table.read([node, *columns])
+    if not len(nodes):
+        raise table.error("expected rows below the header, got none")
     table.require_names(nodes)
     nodes, names = match_names(args.features, nodes, graph)
     known = np.asarray(pc.is_in(nodes, names))
     if not known.any():
         raise table.error(
             f"expected the graph's nodes in {table.title(node)}, got names such as "
-            f"{quote(nodes[0].as_py()) if len(nodes) else 'none'}. Name the column with "
+            f"{quote(nodes[0].as_py())}. Name the column with "
             "--features-node."
         )
     names = pa.concat_arrays([names, pc.unique(nodes.filter(pa.array(~known)))])

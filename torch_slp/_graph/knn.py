@@ -18,6 +18,8 @@ _QUERIES_PER_BLOCK = 2**12  # Ctrl-C is noticed between two blocks.
 _TRIAL_QUERIES = 256
 _MIN_POINTS_FOR_KERNEL = 4000  # On fewer points, compiling the kernel would not pay.
 _MAX_K_FOR_KERNEL = 200  # Its sorted lists are slow beyond this.
+_TRAINING_ITERS = 6
+_PROBED_CELLS, _PROPOSALS_PER_NEIGHBOUR = 8, 6
 _MIN_POINTS_FOR_INDEX = 10_000  # An index needs this many points to be trained on.
 
 
@@ -193,7 +195,8 @@ def _approximate_neighbours(points: np.ndarray, k: int) -> np.ndarray:
     cells = int(np.sqrt(size))
     index: Any = faiss.index_factory(rows.shape[1], f"IVF{cells},PQ{rows.shape[1] // 4}x4fsr,RFlat")
     base: Any = faiss.downcast_index(index.base_index)
-    base.nprobe, base.cp.niter, base.pq.cp.niter, index.k_factor = 8, 6, 8, 6
+    base.cp.niter = base.pq.cp.niter = _TRAINING_ITERS
+    base.nprobe, index.k_factor = _PROBED_CELLS, _PROPOSALS_PER_NEIGHBOUR
     index.train(rows[np.random.default_rng(0).permutation(size)[: 40 * cells]])
     index.add(rows)
     blocks = np.array_split(rows, size // _QUERIES_PER_BLOCK + 1)

@@ -1,37 +1,52 @@
-"""The dual graph of a triangle mesh, which has a node for each face."""
+"""The dual graph of a polygon mesh, which has a node for each face."""
 
 import numpy as np
 import scipy  # SciPy imports its submodules on first use.
 
-from .._inputs.arguments import describe, first_true
+from .._inputs.arguments import Array, as_numpy, describe, first_true
+from .._runtime.messages import warn
 
 _HALVING_ANGLE = 0.2  # A concave fold of this many radians halves the weight.
 _CONVEX_FACTOR = 0.1  # The angle of a convex fold is multiplied by this.
 _SLIVER = 1e-6  # A face with a smaller ratio of height to length is degenerate and has no normal.
+# Vertices on a border are joined within this fraction of the largest coordinate, which covers
+# float32 and six printed digits, but never beyond that fraction of the median side.
+_WELD_DISTANCE, _MAX_WELD_DISTANCE = 1e-5, 0.01
+_MIN_FACES_TO_WARN = 10
 
 
-def face_graph(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+def face_graph(pos: np.ndarray, face: Array) -> tuple[np.ndarray, np.ndarray, int]:
     """Return the pairs of faces that share a side, their weights, and the number of faces."""
-    pos, face = _check_mesh(pos, face)
-    pos = pos - np.median(pos, axis=0)
-    pos, position = np.unique(pos / (abs(pos).max() or 1) + 0.0, axis=0, return_inverse=True)
-    face = position.reshape(-1)[face]
-    start, end = face.ravel(), np.roll(face, -1, axis=1).ravel()
-    keys = np.minimum(start, end) * len(pos) + np.maximum(start, end)
-    sides = np.argsort(keys, kind="stable")
-    sides = sides[start[sides] != end[sides]]
-    one, other, manifold = _shared_sides(sides, keys[sides])
-    i, j = one // 3, other // 3
+    pos = _read_positions(pos)
+    start, sizes = _read_faces(face, len(pos))
+    largest, pos = abs(pos).max(), pos - np.median(pos, axis=0)
+    scale = abs(pos).max() or 1
+    pos, position = np.unique(pos / scale + 0.0, axis=0, return_inverse=True)
+    start = position.reshape(-1)[start]
+    # Side s belongs to the face `owner[s]`, and runs from corner s to corner `following[s]`.
+    owner, firsts = np.arange(len(sizes)).repeat(sizes), np.cumsum(sizes) - sizes
+    following = np.arange(1, len(start) + 1)
+    following[firsts + sizes - 1] = firsts
+    start = _weld_seams(pos, start, start[following], largest / scale)[start]
+    end = start[following]
+    one, other, manifold = _shared_sides(start, end)
+    i, j = owner[one], owner[other]
+    if len(sizes) >= _MIN_FACES_TO_WARN and 2 * len(i) < len(sizes):
+        warn(
+            f"the {len(sizes):,} faces share only {len(i):,} sides, so the graph hardly joins "
+            "them. Merge the vertices that should coincide."
+        )
     if not len(i):
-        return np.empty((2, 0), np.int64), np.empty(0, np.float32), len(face)
+        return np.empty((2, 0), np.int64), np.empty(0, np.float32), len(sizes)
 
-    corners = pos[face]
-    normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    spans = np.square(corners - np.roll(corners, 1, axis=1)).sum(axis=2).max(axis=1)
+    corner = pos[start[firsts]]
+    fan = np.cross(pos[start] - corner[owner], pos[end] - corner[owner])
+    normal = np.add.reduceat(fan, firsts)
+    spans = np.maximum.reduceat(np.square(pos[end] - pos[start]).sum(axis=1), firsts)
     normal[np.linalg.norm(normal, axis=1) <= _SLIVER * spans] = 0
     # Consistently oriented faces traverse their shared side in opposite directions.
     opposed = start[one] == start[other]
-    sign = _orientation(corners, normal, i[manifold], j[manifold], opposed[manifold])
+    sign = _orientation(corner, sizes, normal, i[manifold], j[manifold], opposed[manifold])
 
     along = pos[end[one]] - pos[start[one]]
     length = np.linalg.norm(along, axis=1)
@@ -40,27 +55,67 @@ def face_graph(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarra
     angle = sign[i] * np.arctan2(sine, np.einsum("ek,ek->e", normal[i], second) + 0.0)
     fold = np.where((angle > 0) & manifold, _CONVEX_FACTOR * angle, angle)
     weight = length / length.mean() / (1 + np.square(fold / _HALVING_ANGLE))
-    return np.sort([i, j], axis=0), weight.astype(np.float32), len(face)
+    return np.sort([i, j], axis=0), weight.astype(np.float32), len(sizes)
 
 
-def _check_mesh(pos: np.ndarray, face: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return `pos` as [V, 3] and `face` as [F, 3]. A 3 × 3 `face` is read by columns, as in PyG."""
+def _read_positions(pos: np.ndarray) -> np.ndarray:
     if pos.ndim != 2 or pos.shape[1] not in (2, 3) or not len(pos):
         raise ValueError(f"expected pos of shape [V, 3] or [V, 2], got {describe(pos)}")
     if (bad := ~np.isfinite(pos)).any():
         raise ValueError(f"expected finite pos, got {pos[bad][0]} in row {first_true(bad)[0]}")
-    if face.ndim != 2 or 3 not in face.shape or face.dtype.kind not in "iu":
+    return np.pad(pos.astype(np.float64), [(0, 0), (0, 3 - pos.shape[1])])
+
+
+def _read_faces(face: Array, num_vertices: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the vertices of all faces in one array, and the number that each face has."""
+    listed = isinstance(face, list | tuple) or getattr(face, "dtype", None) == np.dtype(object)
+    if listed and len({np.shape(polygon) for polygon in face}) > 1:
+        polygons = [as_numpy(polygon, "face").ravel() for polygon in face]
+        corners, sizes = np.concatenate(polygons), np.array([len(p) for p in polygons])
+    else:
+        table = as_numpy(face, "face")
+        if table.ndim != 2:
+            raise ValueError(
+                f"expected face as integers of shape [3, F] or [F, 3], got {describe(table)}"
+            )
+        rows, columns = table.shape
+        # Triangles come first, and 3 × 3 is read by columns as in PyG. Otherwise a list has a row
+        # for each face, and an array has its faces along the longer axis.
+        if rows == 3 or (3 < rows < columns and not listed):
+            table = table.T
+        corners, sizes = table.ravel(), np.full(len(table), table.shape[1])
+    if corners.dtype.kind not in "iu" or sizes.min(initial=3) < 3:
         raise ValueError(
-            f"expected face as integers of shape [3, F] or [F, 3], got {describe(face)}"
+            "expected face as integers of shape [3, F] or [F, 3], or as polygons with more "
+            f"corners, got {corners.dtype} with {sizes.min(initial=3)} corners"
         )
-    if (bad := (face < 0) | (face >= len(pos))).any():
-        raise ValueError(f"expected vertices in [0, {len(pos)}) in face, got {face[bad][0]}")
-    pos = np.pad(pos.astype(np.float64), [(0, 0), (0, 3 - pos.shape[1])])
-    return pos, face.T if len(face) == 3 else face
+    if (bad := (corners < 0) | (corners >= num_vertices)).any():
+        raise ValueError(f"expected vertices in [0, {num_vertices}) in face, got {corners[bad][0]}")
+    return corners, sizes
 
 
-def _shared_sides(sides: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _weld_seams(pos: np.ndarray, start: np.ndarray, end: np.ndarray, largest: float) -> np.ndarray:
+    """Return for each vertex the one that stands for it, joining near copies along borders."""
+    one, other, _ = _shared_sides(start, end)
+    unshared = start != end
+    unshared[one] = unshared[other] = False
+    border, representative = np.union1d(start[unshared], end[unshared]), np.arange(len(pos))
+    if len(border):
+        side = np.median(np.linalg.norm(pos[end[unshared]] - pos[start[unshared]], axis=1))
+        distance = min(_WELD_DISTANCE * largest, _MAX_WELD_DISTANCE * side)
+        near = scipy.spatial.KDTree(pos[border]).query_pairs(distance, output_type="ndarray")
+        joined = scipy.sparse.coo_array((np.ones(len(near)), near.T), shape=(len(border),) * 2)
+        group = scipy.sparse.csgraph.connected_components(joined.tocsr(), directed=False)[1]
+        representative[border] = border[np.unique(group, return_index=True)[1]][group]
+    return representative
+
+
+def _shared_sides(start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pair the sides that coincide, and flag the manifold ones. Three or more form a ring."""
+    keys = np.minimum(start, end) * (start.max(initial=0) + 1) + np.maximum(start, end)
+    sides = np.argsort(keys, kind="stable")
+    sides = sides[start[sides] != end[sides]]
+    keys = keys[sides]
     begins = np.flatnonzero(np.diff(keys, prepend=-1))
     counts = np.diff(begins, append=len(keys))
     chain, rings = np.flatnonzero(keys[1:] == keys[:-1]), counts > 2
@@ -69,7 +124,12 @@ def _shared_sides(sides: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _orientation(
-    corners: np.ndarray, normal: np.ndarray, i: np.ndarray, j: np.ndarray, opposed: np.ndarray
+    corner: np.ndarray,
+    sizes: np.ndarray,
+    normal: np.ndarray,
+    i: np.ndarray,
+    j: np.ndarray,
+    opposed: np.ndarray,
 ) -> np.ndarray:
     """Return 1 for each face whose normal points outwards, and −1 for the others.
 
@@ -82,8 +142,8 @@ def _orientation(
     joined = scipy.sparse.coo_array((np.ones(2 * len(i)), pairs), shape=(2 * size,) * 2)
     front, back = scipy.sparse.csgraph.connected_components(joined.tocsr())[1].reshape(2, size)
     surface, sign = np.minimum(front, back), np.where(front <= back, 1, -1)
-    has_border = np.bincount(surface, np.bincount(np.r_[i, j], minlength=size) < 3) > 0
-    volume = np.bincount(surface, sign * np.einsum("fk,fk->f", corners[:, 0], normal))
+    has_border = np.bincount(surface, np.bincount(np.r_[i, j], minlength=size) < sizes) > 0
+    volume = np.bincount(surface, sign * np.einsum("fk,fk->f", corner, normal))
     return (
         sign
         * np.where(np.where(has_border, np.bincount(surface, sign), volume) < 0, -1, 1)[surface]

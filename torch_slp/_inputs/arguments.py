@@ -158,7 +158,8 @@ def non_negative(value: Any, name: str) -> float:
     """Return `value` as a float, or raise unless it is finite and not negative."""
     if type(value) is float and 0 <= value < math.inf:
         return value
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+    single = isinstance(value, torch.nn.Parameter) and value.shape == (1,)
+    if single or (isinstance(value, Tensor | np.ndarray) and value.ndim == 0):
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"expected {name} to be a number, got {describe(value)}")
@@ -169,6 +170,6 @@ def non_negative(value: Any, name: str) -> float:
 
 def unit_fraction(value: Any, name: str) -> float:
     """Return `value` as a float, or raise unless it is between 0 and 1."""
-    if non_negative(value, name) > 1:
-        raise ValueError(f"expected {name} between 0 and 1, got {value}")
-    return float(value)
+    if (number := non_negative(value, name)) > 1:
+        raise ValueError(f"expected {name} between 0 and 1, got {number}")
+    return number

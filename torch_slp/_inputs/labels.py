@@ -1,7 +1,7 @@
 """Validation of `y`, `mask` and `node_weight`, which say what is observed at each node."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +28,8 @@ class Labels(NamedTuple):
     shape: tuple[int, ...]  # the shape of the node axes of y: (N,), or an image's shape
     names: np.ndarray | None  # the class names, if `values` holds indices into them
     categorical: bool  # whether the container of y declares it categorical
+    row_names: Any = None  # the index of a pandas `y`, or the nodes of a NetworkX graph
+    column_names: list[Any] | None = None
 
 
 def read_labels(

@@ -26,16 +26,16 @@ class Entries(NamedTuple):
     device: torch.device | None = None
 
 
-def read_entries(y: Array) -> Entries:
-    refuse_pair(y, "y")
+def read_entries(y: Array, name: str = "y") -> Entries:
+    refuse_pair(y, name)
     if isinstance(y, Tensor):
         entries = Entries(np.empty(0), dtype=y.dtype, device=y.device)
         if hasattr(y, "get_mask"):  # This is a MaskedTensor, whose mask marks the present entries.
             data, present = y.get_data(), y.get_mask()  # type: ignore[attr-defined]
-            return entries._replace(values=as_numpy(data, "y"), missing=~as_numpy(present, "y"))
-        return entries._replace(values=as_numpy(y, "y"))
+            return entries._replace(values=as_numpy(data, name), missing=~as_numpy(present, name))
+        return entries._replace(values=as_numpy(y, name))
     if type(y) is np.ndarray and y.dtype.kind in "biuf":
-        return Entries(as_numpy(y, "y"))
+        return Entries(as_numpy(y, name))
     categorical = (
         str(getattr(y, "dtype", getattr(y, "type", "")))
         .lower()
@@ -44,7 +44,7 @@ def read_entries(y: Array) -> Entries:
     values, missing = _unwrap(y)
     if values.dtype.kind in "OUST" and values.ndim:
         return _from_objects(values.astype(object), missing, categorical)
-    return Entries(as_numpy(values if values.ndim else y, "y"), missing)
+    return Entries(as_numpy(values if values.ndim else y, name), missing)
 
 
 def as_values(entries: Entries) -> Entries:

@@ -162,7 +162,7 @@ class SLPConv(Propagation):
             return self._restore_layout(x, out)
         self._check_scale(signal, pairs, jump)
         if isinstance(jump, Tensor):
-            jump = jump.to(signal).abs().clamp(min=_MIN_LEARNED)
+            jump = jump.to(signal).reshape(()).abs().clamp(min=_MIN_LEARNED)
         if isinstance(jump, Tensor) or isinstance(self.alpha, Tensor) or needs_gradient(weight):
             signal = own_copy(signal)
         return self._restore_layout(x, self._smooth(signal, pairs, weight, jump, backend))
@@ -224,7 +224,7 @@ class SLPConv(Propagation):
 
 def _reflected(alpha: Tensor) -> Tensor:
     """Fold `alpha` into [0, 1]. If it were clamped, it would get no gradient outside."""
-    folded = alpha.remainder(2)
+    folded = alpha.reshape(()).remainder(2)
     folded = torch.where(folded > 1, 2 - folded, folded)
     return folded + (_MIN_LEARNED - folded).clamp(min=0).detach()
 
@@ -250,7 +250,9 @@ def _cached_coefficients(settings: _Settings, pairs: Tensor, signal: Tensor) -> 
     found = cache.get((settings, signal.dtype))
     if found is None:
         with outside_inference_mode():
-            found = _coefficients(settings, pairs, None, None, signal, "fused")
+            found = _coefficients(
+                settings, pairs, weight=None, dropped=None, signal=signal, backend="fused"
+            )
         if len(cache) >= _MAX_CACHED_SETTINGS:
             cache.clear()
         cache[settings, signal.dtype] = found

@@ -129,7 +129,7 @@ class Potts:
 
     @property
     def done(self) -> bool:
-        return self.progress <= max(self.options.tol, 1e-12)
+        return self.objective < np.inf and self.progress <= max(self.options.tol, 1e-12)
 
     def record(self) -> None:
         self.history.append(

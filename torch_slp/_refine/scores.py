@@ -12,8 +12,7 @@ from .._inputs.arguments import Array, describe, first_true
 from .._inputs.missing import read_entries
 from .._runtime.memory import require_memory
 from .._runtime.messages import warn
-
-_SUM_TOLERANCE = 0.02  # Probabilities may have been rounded, or stored in 16 bits.
+from .kinds import as_logits, check_probabilities, recognise
 
 
 class Costs(NamedTuple):
@@ -21,9 +20,13 @@ class Costs(NamedTuple):
     classes: np.ndarray  # the class of each column
     shape: tuple[int, ...]  # the shape of the node axes
     graph: Graph
+    given: np.ndarray  # [N]: the column of each node's label in `y`, or −1
+    kind: str  # how the scores were read
 
 
-def read_costs(scores: Array, edge_index: Any, edge_weight: Array, y: Array) -> Costs:
+def read_costs(
+    scores: Array, edge_index: Any, edge_weight: Array, y: Array, kind: str | None
+) -> Costs:
     values = _numbers(scores, "scores")
     if not values.size or not values.ndim:
         raise ValueError(f"expected scores for at least one node, got {describe(values)}")
@@ -31,7 +34,13 @@ def read_costs(scores: Array, edge_index: Any, edge_weight: Array, y: Array) -> 
     size = math.prod(shape)
     rows = (values if axis is None else np.moveaxis(values, axis, -1)).reshape(size, -1)
     given = np.full(size, -1) if y is None else _read_given(y, shape)
-    as_classes = rows.shape[1] == 1 and rows.dtype.kind != "f"
+    if kind == "probabilities":
+        check_probabilities(rows)
+    kind = kind or recognise(rows)
+    if (as_classes := kind == "labels") and rows.shape[1] > 1:
+        raise ValueError(
+            f'expected one class for each node under kind="labels", got {rows.shape[1]}'
+        )
     classes = np.arange(max(rows.shape[1], 2))
     if as_classes:
         named = _as_classes(rows[:, 0], "scores")
@@ -45,14 +54,13 @@ def read_costs(scores: Array, edge_index: Any, edge_weight: Array, y: Array) -> 
     if as_classes:
         cost = 1.0 * ((named[:, None] != classes) & (named >= 0)[:, None])
     else:
-        cost = _from_logits(_as_logits(rows.astype(np.float64, order="C")))
-    _keep(cost, classes, given)
-    return Costs(cost, classes, shape, graph)
+        cost = _from_logits(as_logits(rows, kind))
+    return Costs(cost, classes, shape, graph, _as_columns(given, cost, classes), kind)
 
 
 def _numbers(array: Array, name: str) -> np.ndarray:
     """Read an array of numbers. Missing entries become NaN among floats, and −1 among integers."""
-    entries = read_entries(array)
+    entries = read_entries(array, name)
     if entries.names is not None or entries.categorical:
         raise TypeError(f"expected {name} to hold numbers, got text or categories")
     if entries.missing is None:
@@ -112,43 +120,6 @@ def _read_given(y: Array, shape: tuple[int, ...]) -> np.ndarray:
     return given
 
 
-def _as_logits(rows: np.ndarray) -> np.ndarray:
-    """Convert scores to logits. A row of NaN becomes 0, and a single column refers to class 1."""
-    unknown = np.isnan(rows)
-    blank = unknown[:, 0]
-    if (partly := unknown != blank[:, None]).any():
-        node = first_true(partly)[0]
-        raise ValueError(
-            f"expected all of a row or none to be NaN, got {rows[node]} at node {node}"
-        )
-    known = rows[~blank] if blank.any() else rows
-    are_probabilities = bool(known.size) and known.min() >= 0 and known.max() <= 1 + _SUM_TOLERANCE
-    if rows.shape[1] == 1:
-        if (
-            known.size
-            and (known == np.floor(known)).all()
-            and 0 <= known.min() < known.max() < np.inf
-        ):
-            raise TypeError(
-                "expected probabilities or logits as floats, got only whole numbers. Pass classes "
-                "as integers."
-            )
-        are_probabilities &= not (known > 1).any()
-        rows = np.c_[1 - rows if are_probabilities else np.zeros_like(rows), rows]
-    elif are_probabilities:
-        totals = np.einsum("ik->i", known)
-        are_probabilities = (
-            totals.any() and ((abs(totals - 1) <= _SUM_TOLERANCE) | (totals == 0)).all()
-        )
-    if are_probabilities:
-        if known.shape[1] > 1 and len(known) == len(rows) == np.count_nonzero(known):
-            warn("each row of scores allows only one class. Pass their argmax to change any.")
-        with np.errstate(divide="ignore"):
-            np.log(rows, out=rows)
-    rows[blank] = 0
-    return rows
-
-
 def _from_logits(logits: np.ndarray) -> np.ndarray:
     top = logits.max(axis=1, keepdims=True)
     if (top == -np.inf).any():
@@ -161,18 +132,25 @@ def _from_logits(logits: np.ndarray) -> np.ndarray:
     return np.subtract(top, logits, out=logits)
 
 
-def _keep(cost: np.ndarray, classes: np.ndarray, given: np.ndarray) -> None:
-    """At each labelled node, forbid every class except the given one."""
+def _as_columns(given: np.ndarray, cost: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Replace each given class by its column, after checking that the scores allow it."""
     nodes = np.flatnonzero(given >= 0)
     if given.max() > classes[-1]:
         raise ValueError(f"expected classes below {len(classes)} in y, got {given.max()}")
     columns = np.searchsorted(classes, given[nodes])
-    own = cost[nodes, columns]
-    if np.isinf(own).any():
-        node = nodes[own.argmax()]
+    if (forbidden := np.isinf(cost[nodes, columns])).any():
+        node = nodes[forbidden.argmax()]
         raise ValueError(
             f"expected a class in y that the scores allow, got {given[node]} at node {node}, which "
-            "they forbid. Set its row to NaN."
+            "they forbid. Set its row to NaN, or pass probabilities as scores.clip(0.01)."
         )
+    given[nodes] = columns
+    return given
+
+
+def fix_given(cost: np.ndarray, given: np.ndarray) -> None:
+    """At each labelled node, forbid every class except the given one."""
+    nodes = np.flatnonzero(given >= 0)
+    own = cost[nodes, given[nodes]]
     cost[nodes] = np.inf
-    cost[nodes, columns] = own
+    cost[nodes, given[nodes]] = own

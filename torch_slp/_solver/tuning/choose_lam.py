@@ -23,9 +23,11 @@ from ..dispatch import minimise
 from ..loop import Options
 from ..noise import measure_noise, nodes_on
 from .cross_validation import CrossValidation, ImputedCrossValidation
-from .line_search import SearchResult, grid_search, parabolic_search
+from .line_search import SearchResult, grid_search, parabolic_search, ramp
 
 _MIN_LABELS = 4
+_MAX_SPAN = 1e150  # The search squares the values.
+_FAR = 100.0  # An outlier counts as at most this many typical deviations from the median.
 _MIN_OBSERVED_FOR_SURE = (
     0.8  # SURE ignores unobserved nodes, so it needs this fraction to be observed.
 )
@@ -68,6 +70,8 @@ class Choice(NamedTuple):
 
 
 def choose_lam(problem: Problem, options: Options) -> Choice:
+    problem = _winsorised(problem) if not problem.loss.has_unit else problem
+    _check_span(problem.targets)
     graph, observed = problem.graph, problem.observed
     node_weight = np.broadcast_to(problem.effective_node_weight, len(observed))
     soft = np.flatnonzero(observed.any(axis=1) & (node_weight < np.inf))
@@ -93,8 +97,8 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
 
     noise = measure_noise(graph.edges, problem.targets, problem.effective_node_weight)
     forest = is_forest(graph.edges)
-    correlated = _ramp(noise.coarse_to_fine, *(_CORRELATION_ON_FOREST if forest else _CORRELATION))
-    correlated *= _ramp(noise.unevenness, *_UNEVENNESS) * _ramp(noise.ties, *_TIES)
+    correlated = ramp(noise.coarse_to_fine, *(_CORRELATION_ON_FOREST if forest else _CORRELATION))
+    correlated *= ramp(noise.unevenness, *_UNEVENNESS) * ramp(noise.ties, *_TIES)
     roughness_guess = _LAM_PER_ROUGHNESS * guess * _length_factor(graph.edges)
     if has_sure and scales:
         variance = noise.variance * (_LONG_RUN * noise.coarse_to_fine) ** correlated
@@ -107,7 +111,7 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
         return _blend(
             lambda: Choice(0.0, boundary=-1),
             noisy,
-            _ramp(_count_lone_nodes(problem), *_ISOLATED_NODES) if flat else 1.0,
+            ramp(_count_isolated_values(problem), *_ISOLATED_NODES) if flat else 1.0,
         )
     return _blend(
         lambda: Choice(*_cross_validate(problem, soft, roughness_guess, blocks=1)),
@@ -118,6 +122,31 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
         ),
         correlated,
     )
+
+
+def _winsorised(problem: Problem) -> Problem:
+    """Move far outliers nearer, which does not change the fits that ignore them.
+
+    Otherwise their constant loss would drown the differences between the held-out errors.
+    """
+    targets = problem.targets.copy()
+    for column in targets.T:
+        seen = column[~np.isnan(column)]
+        median = np.median(seen)
+        if (deviations := abs(seen - median)).any():
+            reach = _FAR * float(np.median(deviations[deviations > 0]))
+            column[:] = column.astype(float).clip(median - reach, median + reach)
+    return replace(problem, targets=targets)
+
+
+def _check_span(targets: np.ndarray) -> None:
+    span = float(np.nanmax(targets)) - float(np.nanmin(targets))
+    if span and not 1 / _MAX_SPAN < span < _MAX_SPAN:
+        raise ArgumentError(
+            f"expected values that span between {1 / _MAX_SPAN:g} and {_MAX_SPAN:g} for ",
+            Argument("lam", "auto"),
+            f", got a span of {span:g}; rescale y",
+        )
 
 
 def _roughness(problem: Problem) -> float:
@@ -137,11 +166,6 @@ def _length_factor(edges: Edges) -> float:
     if not is_forest(edges):
         return 1.0
     return _FOREST_FACTOR * (edges.num_nodes / edges.derived(components)[1]) ** _FOREST_EXPONENT
-
-
-def _ramp(value: float, start: float, end: float) -> float:
-    """Rise linearly from 0 at `start` to 1 at `end`, so that `lam` never jumps with the data."""
-    return min(max((value - start) / (end - start), 0.0), 1.0)
 
 
 def _blend(first: Callable[[], Choice], second: Callable[[], Choice], fraction: float) -> Choice:
@@ -181,11 +205,11 @@ def _cross_validate_estimate(
     return _blend(
         lambda: estimate,
         lambda: Choice(*_cross_validate(problem, soft, alternative, blocks=1)),
-        _ramp(z_score, *_Z_SCORES),
+        ramp(z_score, *_Z_SCORES),
     )
 
 
-def _count_lone_nodes(problem: Problem) -> int:
+def _count_isolated_values(problem: Problem) -> int:
     """Count the nodes that differ from all their neighbours. Even sparse noise leaves some."""
     ends, count = problem.graph.edges.ends, 0
     for column in problem.targets.T:

@@ -71,3 +71,8 @@ def grid_search(
     if errors[upper] <= errors[best] * (1 + _TIE):  # More smoothing no longer changes the fit.
         return SearchResult(first * factor**best, 1)
     return SearchResult(first * factor ** _parabola_vertex(errors, lower, best, upper), 0)
+
+
+def ramp(value: float, start: float, end: float) -> float:
+    """Rise linearly from 0 at `start` to 1 at `end`, so that `lam` never jumps with the data."""
+    return min(max((value - start) / (end - start), 0.0), 1.0)
