@@ -184,7 +184,7 @@ def refuse_basis_weights(module: torch.nn.Module) -> None:
 
 def own_copy(x: Tensor) -> Tensor:
     """Copy `x` for autograd to save, so that the caller may go on with `x += layer(x, ...)`."""
-    if not torch.is_grad_enabled():
+    if not torch.is_grad_enabled() or is_exporting():
         return x
     plain = x.is_cpu and is_eager(x) and has_values(x) and not in_function_transform()
     return _CopyInNumpy.apply(x) if plain else x.clone()
