@@ -8,7 +8,7 @@ import json
 import time
 import warnings
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,8 @@ MARGIN = 5
 def matches(marked: set[int], found: set[int]) -> int:
     free, count = set(found), 0
     for point in sorted(marked):
-        if near := sorted(
-            (abs(point - other), other) for other in free if abs(point - other) <= MARGIN
-        ):
-            free.remove(near[0][1])
+        if near := free.intersection(range(point - MARGIN, point + MARGIN + 1)):
+            free.remove(min(near, key=lambda other: (abs(point - other), other)))
             count += 1
     return count
 
@@ -98,45 +96,121 @@ def marked(args: Any) -> None:
 
 
 def staircase(
-    rng: np.random.Generator, size: int, count: int, steps: tuple[float, float]
+    rng: np.random.Generator, size: int, count: int, steps: tuple[float, float], noise: float = 1
 ) -> tuple[np.ndarray, list[int]]:
-    lengths = rng.uniform(0.3, 1.7, count + 1)
+    lengths = rng.uniform(0.5, 1.5, count + 1)
     changes = (size * lengths.cumsum() / lengths.sum())[:-1].astype(int)
     levels = (rng.uniform(*steps, count + 1) * rng.choice([-1, 1], count + 1)).cumsum()
-    return rng.normal(np.repeat(levels, np.diff(np.r_[0, changes, size]))), changes.tolist()
+    return rng.normal(np.repeat(levels, np.diff(np.r_[0, changes, size])), noise), changes.tolist()
 
 
 def staircases(args: Any) -> None:
-    rng, rows = np.random.default_rng(int(args.validation)), []
-    for size, count in ((2000, 10), (10_000, 100), (10_000, 300)):
-        draws = [
-            [staircase(rng, size, count, steps) for _ in range(5)]
-            for steps in ((2, 2), (2, 10), (10, 10))
-        ]
-        rows.append(
-            [
-                f"{size:,} points, {count} steps",
-                *(float(np.mean([f1([c], ours(y)) for y, c in d])) for d in draws),
-            ]
-        )
-    print_table(["F1, by the steps over the noise", "2", "2 to 10", "10"], rows)
+    """Steps of 1 to 3, with pieces of at least ten points on average."""
+    rng, rows, noises = np.random.default_rng(int(args.validation)), [], (0, 0.01, 0.1, 0.25)
+    for size, count in product((100, 1000, 10_000, 10**6), (1, 9, 100, 1000)):
+        if 10 * count <= size and not (size == 10**6 and count in (9, 100)):
+            draws = max(10_000 // size // 5, 1)
+            cells = [[staircase(rng, size, count, (1, 3), n) for _ in range(draws)] for n in noises]
+            scores = [float(np.mean([f1([c], ours(y)) for y, c in cell])) for cell in cells]
+            rows.append([f"{size:,} points, {count} steps", *scores])
+    print_table(["F1, by the noise", *map(str, noises)], rows)
+
+
+def noise_of(kind: str, rng: np.random.Generator, size: int) -> np.ndarray:
+    """Hourly noise with a standard deviation of 1, and any pattern."""
+    hour, white = np.arange(size), rng.normal(size=size)
+    day, working = 5 * np.sin(hour * np.pi / 12), hour % 168 < 120
+    return {
+        "white": white,
+        "Student's t, 3": rng.standard_t(3, size) / 3**0.5,
+        "counts at a rate of 0.1": rng.poisson(0.1, size) / 0.1**0.5,
+        "AR(1) at 0.5": lfilter([0.75**0.5], [1, -0.5], white),
+        "AR(1) at 0.9": lfilter([0.19**0.5], [1, -0.9], white),
+        "daily": white + day,
+        "daily and weekly": white + day + 4 * working,
+        "office hours": white + 8 * (working & (abs(hour % 24 - 12.5) < 4)),
+    }[kind]
+
+
+NOISES = ["white", "Student's t, 3", "counts at a rate of 0.1", "AR(1) at 0.5", "AR(1) at 0.9"]
+NOISES += ["daily", "daily and weekly", "office hours"]
+
+
+def hourly(y: np.ndarray) -> pandas.Series:
+    return pandas.Series(y, pandas.date_range("2024-01-01", periods=len(y), freq="h"))
 
 
 def alarms(args: Any) -> None:
-    rng = np.random.default_rng(int(args.validation))
+    rng, rows, size = np.random.default_rng(int(args.validation)), [], 1344
+    for kind in NOISES:
+        false = [
+            100 * np.mean([bool(ours(hourly(noise_of(kind, rng, n)))) for _ in range(draws)])
+            for n, draws in ((1000, 100), (5000, 40))
+        ]
+        scores, covered = [], []
+        for _ in range(40):
+            changes = size * np.arange(1, 4) // 4 + rng.integers(-80, 80, 3)
+            levels = np.r_[0, rng.choice([-2, 2], 3)].cumsum()
+            y = noise_of(kind, rng, size) + levels.repeat(np.diff([0, *changes, size]))
+            result = change_points(hourly(y))
+            scores.append(f1([changes.tolist()], result.indices.tolist()))
+            covered += [
+                ((a <= changes) & (changes <= b)).any() for a, b in result.intervals.numpy()
+            ]
+        rows.append([kind, *map(float, (*false, np.mean(scores), 100 * np.mean(covered)))])
+    print_table(["", "% with an alarm, 1,000 points", "5,000", "F1 of 3 steps", "% covered"], rows)
+
+
+def load_metrics(root: Path) -> dict[str, tuple[pandas.Series, list[list[str]]]]:
+    windows, found = json.loads((root / "metrics/windows.json").read_text()), {}
+    for path in sorted((root / "metrics").glob("*.gz")):
+        name = path.name.partition(".")[0]
+        series = pandas.read_csv(path, index_col=0, parse_dates=True).iloc[:, 0]
+        found[name] = series, next(w for key, w in windows.items() if name in key)
+    return found
+
+
+def metrics(args: Any) -> None:
+    """Known anomalies in monitoring series (Lavin and Ahmad 2015). Not all of them are changes."""
+    methods = {"change_points": ours}
+    for factor in (4, 9, 20):
+        methods[f"ruptures, {factor} log N"] = partial(theirs, factor=factor, of_noise=False)
+    series, rows = list(load_metrics(args.root).values()), []
+    aside = np.arange(len(series)) % 3 == 2
+    for name, method in methods.items():
+        counts = []
+        for y, windows in series:
+            times = y.index[method(y)]
+            inside = [(start <= times) & (times <= end) for start, end in windows]
+            hits = sum(flags.any() for flags in inside)
+            counts.append([len(windows), hits, len(times) - int(np.sum(inside))])
+        rows.append([name, *np.sum(counts, axis=0), *np.array(counts)[aside].sum(axis=0)])
+    print_table(
+        ["", "windows", "hit", "alarms outside", "put aside: windows", "hit", "outside"], rows
+    )
+
+
+def sensitivity(args: Any) -> None:
+    rng = np.random.default_rng(0)
+    series = [y for y, _ in (*load(args.root).values(), *load_metrics(args.root).values())]
+    series += [hourly(noise_of(kind, rng, 2000)) for kind in NOISES]
+    counts = [[len(change_points(y, sensitivity=s).indices) for s in (1, 1.25)] for y in series]
+    worst = max(counts, key=lambda pair: pair[1] / (3 * pair[0] + 5))
+    print("raising sensitivity by a quarter, the steepest growth is from {} to {}\n".format(*worst))
+
+
+def growth(_: Any) -> None:
+    rng, rows = np.random.default_rng(0), []
     kinds = {
-        "Gaussian": lambda n: rng.normal(size=n),
-        "Student's t, 3": lambda n: rng.standard_t(3, n),
-        "counts at a rate of 0.1": lambda n: rng.poisson(0.1, n),
-        "autocorrelation 0.5": lambda n: lfilter([1], [1, -0.5], rng.normal(size=n)),
-        "autocorrelation 0.9": lambda n: lfilter([1], [1, -0.9], rng.normal(size=n)),
+        "staircase": lambda t: staircase(rng, len(t), 10, (2, 10))[0],
+        "square wave": lambda t: rng.normal(t // 5 % 2, 0.1),
+        "parabola": lambda t: t**2.0,
+        "counter": lambda t: rng.poisson(3, len(t)).cumsum(),
     }
-    sizes = (100, 1000, 10_000)
-    rows = [
-        [name, *(sum(bool(ours(draw(n))) for _ in range(200)) / 2 for n in sizes)]
-        for name, draw in kinds.items()
-    ]
-    print_table(["% of 200 series with an alarm", *map(str, sizes)], rows)
+    for name, make in kinds.items():
+        small, large = (seconds(partial(ours, make(np.arange(n))), 0.1) for n in (10**4, 10**5))
+        rows.append([name, small, large, large / small])
+    print_table(["s", "10,000 points", "100,000", "ratio"], rows)
 
 
 def speed(_: Any) -> None:
@@ -163,7 +237,10 @@ def speed(_: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (marked, staircases, alarms, speed)}
+    parts = {
+        part.__name__: part
+        for part in (marked, staircases, alarms, metrics, sensitivity, growth, speed)
+    }
     arguments = parser(__doc__, parts)
     arguments.add_argument(
         "--validation", action="store_true", help="other seeds, and nothing aside"

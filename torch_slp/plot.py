@@ -145,13 +145,16 @@ def _series(result: ChangePoints, ax: Axes | None, channel: int, legend: bool) -
     ax.plot(time, given, ".", color="0.6", ms=dots, label="given", rasterized=size > 5000)
     broken = np.insert(time, starts, time[starts]), np.insert(fit, starts, np.nan)
     ax.plot(*broken, linewidth=2, label="fit")
+    if result.periods:
+        season = _column(as_numpy(result.season, "season"), size, channel)[order]
+        ax.plot(time, fit + season, linewidth=0.6, color="C1", label="with the season", zorder=1.9)
     if len(starts):
         style: dict[str, Any] = {"color": "tab:red", "linewidth": min(20 / len(starts) + 0.2, 1)}
         ax.vlines(time[starts], 0, 1, transform=ax.get_xaxis_transform(), label="change", **style)
     if time.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     if legend:
-        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
+        ax.legend(frameon=False, loc="lower right", bbox_to_anchor=(1, 1), ncols=4)
     return ax
 
 

@@ -1,4 +1,3 @@
-import itertools
 import pickle
 
 import numpy as np
@@ -9,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.signal import lfilter
 
 from torch_slp import change_points, plot
-from torch_slp._changes.costs import Series
-from torch_slp._changes.pelt import partition
+from torch_slp._changes.likelihood import Model, Noise, Series, sum_pieces
+from torch_slp._changes.search import partition, polished
 
 LEVELS = np.repeat([0.0, 6, 1], [80, 50, 70])
 STEPS = np.random.default_rng(0).normal(LEVELS)
@@ -30,26 +29,47 @@ def test_each_piece_is_fitted_by_its_mean():
     assert result.before.tolist() == pytest.approx(means[:2])
     assert result.after.tolist() == pytest.approx(means[1:])
     assert str(result).splitlines()[0] == "2 changes between constant pieces"
-    assert str(result).splitlines()[2].split() == ["80", f"{means[0]:.4g}", f"{means[1]:.4g}"]
+    assert str(result).splitlines()[2].split()[:3] == ["80", f"{means[0]:.4g}", f"{means[1]:.4g}"]
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
     assert np.array_equal(given, STEPS)
 
 
+def random_model(rng, size, linear):
+    levels = rng.normal(0, 3, 8)[np.sort(rng.integers(0, 8, size))]
+    values = levels + lfilter([1], [1, -0.4], rng.normal(size=size))
+    series = Series(np.sort(rng.random(size)), values[None], rng.uniform(0.7, 1.5, (1, size)))
+    return Model(series, Noise(0.4, 0.02, np.ones(1), np.zeros(1)), linear, 2 + linear)
+
+
+def cost_of(model, cuts):
+    sum_pieces(model, np.array(cuts), sums := np.zeros((1, 4)))
+    return sums[0, 0] + sums[0, 2]
+
+
 @pytest.mark.parametrize("linear", [False, True])
-@pytest.mark.parametrize("seed", range(4))
-def test_the_partition_is_the_best_of_all(seed, linear):
-    rng = np.random.default_rng(seed)
-    time, y = np.sort(rng.random(13)), rng.normal(size=(2, 13)).cumsum(axis=1)
-    series = Series(time, y, linear)
+def test_the_filter_computes_generalised_least_squares(linear):
+    model, index = random_model(np.random.default_rng(0), 30, linear), np.arange(30)
+    time, (y,), (s,) = model.series
+    walk = np.r_[0, np.cumsum(0.02 * s[1:] * s[:-1])]
+    covariance = np.outer(s, s) * 0.4 ** abs(index - index[:, None]) + np.minimum.outer(walk, walk)
+    whiten, design = np.linalg.inv(np.linalg.cholesky(covariance)), np.vander(time, 1 + linear)
+    (squares,) = np.linalg.lstsq(whiten @ design, whiten @ y, rcond=None)[1]
+    determinant = np.linalg.slogdet(covariance)[1] + np.log(np.square(whiten.sum(axis=1)).sum())
+    assert cost_of(model, [0, 30]) == pytest.approx(squares + determinant - 2 * np.log(s[1:]).sum())
 
-    def cost(cuts):
-        parts = [slice(*ends) for ends in itertools.pairwise(cuts)]
-        fits = [np.polyfit(time[p], y[:, p].T, int(linear), full=True) for p in parts]
-        return sum(fit[1].sum() + 1.5 for fit in fits)
 
-    every = [[0, *c, 13] for k in range(6) for c in itertools.combinations(range(1, 13), k)]
-    best = min((c for c in every if np.diff(c).min() >= series.min_size), key=cost)
-    assert partition(series, np.arange(14), 1.5).tolist() == best
+@pytest.mark.parametrize("linear", [False, True])
+def test_the_search_finds_the_best_partition_of_all(linear):
+    excess = []
+    for seed in range(10):
+        model, best = random_model(np.random.default_rng(seed), 120, linear), np.full(121, np.inf)
+        model.series.scale[:], best[0] = 1, 0
+        for end in range(model.min_size, 121):
+            starts = range(end - model.min_size + 1)
+            best[end] = min(best[start] + cost_of(model, [start, end]) + 14 for start in starts)
+        cuts = polished(model, 14.0, partition(model, 14.0))
+        excess.append(cost_of(model, cuts) + 14 * (len(cuts) - 1) - best[-1])
+    assert min(excess) > -1e-9 and np.median(excess) < 1e-9 and max(excess) < 2
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-200, 0), (-1e200, 0), (1, 1e12), (3, -7)])

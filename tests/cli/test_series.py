@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from pyarrow import parquet
 
 from torch_slp import change_points
 from torch_slp._cli import dates, files, output
@@ -85,7 +86,12 @@ def test_rows_keep_their_order(changes):
     _, table, err = changes(FRAME[::-1].to_csv(index=False))
     assert table.value.to_numpy() == pytest.approx(FIT[::-1])
     assert table.time[0] == "2024-02-28" and table.segment[0] == 1
-    assert err.splitlines()[-1].split() == ["15", "2024-02-14", f"{FIT[0]:.4g}", f"{FIT[-1]:.4g}"]
+    assert err.splitlines()[-1].split()[:4] == [
+        "15",
+        "2024-02-14",
+        f"{FIT[0]:.4g}",
+        f"{FIT[-1]:.4g}",
+    ]
 
 
 @pytest.mark.parametrize("gap", ["", '""', "NA", "#N/A", "..", "-999"])
@@ -170,3 +176,95 @@ def test_limits(changes, monkeypatch):
     assert "at most 30 values" in changes(SHEET, "--plot=p.png")[2]
     monkeypatch.setattr(files, "MAX_BYTES", 400)
     assert "GB of content" in changes(gzip.compress(SHEET.encode()))[2]
+
+
+HOURS, ROWS = pd.date_range("2024-05-01", periods=40, freq="h"), np.arange(40)
+IN_ORDER = {
+    "packed hours": {"time": HOURS.strftime("%Y%m%d%H")},
+    "packed seconds": {"time": HOURS.strftime("%Y%m%d%H%M%S")},
+    "compact ISO": {"when": HOURS.strftime("%Y%m%dT%H%M%S")},
+    "four parts": {"year": 2024, "month": 5, "day": HOURS.day, "hour": HOURS.hour},
+    "elapsed": {"time": [f"{hour}:00:00" for hour in ROWS]},
+    "timedeltas": {"time": HOURS - HOURS[0]},
+    "weeks": {"time": pd.period_range("2024", periods=40, freq="W")},
+}
+
+
+@pytest.mark.parametrize("form", IN_ORDER)
+def test_times_are_evenly_spaced(changes, form):
+    frame = pd.DataFrame(IN_ORDER[form] | {"flow": ROWS + VALUES / 100 - FIT / 100})
+    status, table, err = changes(frame.to_csv(index=False))
+    assert status == 0 and "warning" not in err and "no change: one straight line" in err, err
+    assert table.value.to_numpy() == pytest.approx(ROWS, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"date": DAYS.strftime("%y-%m-%d")},
+        {"date": DAYS.strftime("%b %d")},
+        {"month": ROWS % 12 + 1},
+        {"build": ROWS, "seconds": VALUES[::-1]},
+    ],
+)
+def test_rows_are_never_sorted_on_a_guess(changes, columns):
+    content = pd.DataFrame(columns | {"value": VALUES}).to_csv(index=False)
+    status, _, err = changes(content)
+    assert status == 1 and "--time none" in err
+    assert changes(content, "--time=none")[1].value.to_numpy() == pytest.approx(FIT)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame({"year": 2000 + ROWS // 4, "quarter": ROWS % 4 + 1, "value": VALUES}),
+        pd.DataFrame({"date": HOURS.date, "hour": HOURS.hour, "value": VALUES}),
+        FRAME.sample(frac=1, random_state=0),
+    ],
+)
+def test_repeated_or_shuffled_times_get_a_warning(changes, frame):
+    _, table, err = changes(frame.to_csv(index=False))
+    assert "warning" in err and table.value.to_numpy() == pytest.approx(FIT[frame.index])
+
+
+def test_a_long_table(changes):
+    both = pd.DataFrame({"date": DAYS.repeat(2), "sensor": [*"AB"] * 40})
+    content = both.assign(flow=np.c_[VALUES, 160 + VALUES - FIT].ravel()).to_csv(index=False)
+    status, _, err = changes(content)
+    assert status == 1 and "--by 'sensor'" in err
+    _, table, err = changes(content, "--by=sensor", "--plot=p.png")
+    assert table.value.to_numpy() == pytest.approx(np.c_[FIT, np.full(40, 160)].ravel())
+    assert table.series.tolist() == [*"AB"] * 40 and "'B': no change" in err
+    assert err.splitlines()[-2].split()[:2] == ["51", "2024-02-14"]
+
+
+def test_negative_numbers_and_codes(changes):
+    values = np.where(ROWS == 3, -9999, -VALUES / 4 + 1e-4).round(4)
+    content = pd.DataFrame({"step": ROWS, "loglik": values}).to_csv(index=False)
+    _, table, err = changes(
+        content.replace(f",{values[5]}", ",-nan"), "--missing=-9999", "--missing=x"
+    )
+    assert np.flatnonzero(table.observed.isna()).tolist() == [3, 5] and table.segment.sum() == 15
+    assert "'x' matches no cell" in err
+
+
+def test_the_flags_of_the_model(changes):
+    content = FRAME.assign(flow=VALUES + np.resize([0, 9, 3, 6], 40)).to_csv(index=False)
+    _, table, _ = changes(content, "--period=4d", "--model=constant", "--min-size=5")
+    assert table.season[:4].tolist() == pytest.approx([-4.5, 4.5, -1.5, 1.5], abs=0.4)
+    assert table.segment.sum() == 15 and "season" not in changes(content, "--period=none")[1]
+
+
+def test_a_zone_without_its_database(changes):
+    times = dates.pa.array(DAYS.to_numpy()).cast(dates.pa.timestamp("us", "Nowhere/Town"))
+    content = saved(
+        lambda file: parquet.write_table(dates.pa.table({"t": times, "v": VALUES}), file)
+    )
+    assert changes(content)[1].value.to_numpy() == pytest.approx(FIT)
+
+
+def test_a_loop_of_links(changes):
+    Path("a").symlink_to("b")
+    Path("b").symlink_to("a")
+    status, _, err = changes(SHEET, "-o", "a")
+    assert status == 1 and len(err.splitlines()) == 1

@@ -21,7 +21,8 @@ def names_of(values: Any) -> list[Any] | None:
 
 def by_column(name: str, values: Any, size: int, names: Sequence[Any] | None) -> dict[Any, Any]:
     """Split `values` into columns, which are called `name`, or else `name_` and their own name."""
-    columns = as_numpy(values, name).reshape(size, -1).T
+    columns = as_numpy(values, name)
+    columns = columns.reshape(size, -1).T if size else np.atleast_2d(columns.T)
     if len(columns) == 1:
         return {name: columns[0]}
     if names is None or len(set(map(str, names))) != len(columns):

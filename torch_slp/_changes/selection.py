@@ -1,219 +1,142 @@
-"""Model selection for a series, which determines its change points.
+"""Minimising the penalised criterion over the changes and the noise's parameters.
 
-1. Spikes are clipped around the TV fit under the absolute loss.
-2. Constant and linear pieces are both fitted along a path of increasing penalties. The fit with
-   the lowest BIC under AR(1) residuals is selected.
-3. If its residuals are still strongly autocorrelated, the series drifts. Then only changes count
-   that are large compared with the variance of the whole series.
+The criterion is −2 log of the restricted likelihood, plus the cost of stating the changes' places,
+levels and slopes. The search for the changes alternates with maximum-likelihood estimates of the
+noise. Dense steps and a drift can explain the same series, so this starts once from each.
 """
 
 import math
-from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from scipy.ndimage import maximum_filter1d
+import scipy  # SciPy imports its submodules on first use.
 
-from .._graph.edges import Edges
-from .._graph.preparing import PreparedGraph
-from .._problem.losses.absolute import Absolute
-from .._problem.problem import Problem
-from .._runtime.compile import kernel
-from .._runtime.messages import Argument, ArgumentError
-from .._solver.dispatch import minimise
-from .._solver.loop import Options
-from .._solver.noise import robust_deviation
-from .costs import COUNT, Series, piece_costs
-from .pelt import drop_weak, partition
+from .._runtime.threads import stop_if_cancelled
+from .likelihood import Model, Noise, Series, least_squares, sum_pieces
+from .search import partition
 
-_SPIKE_LAM = 1.25  # Under the absolute loss, this `lam` removes runs of one or two points.
-_CLIP = 3.0  # Spikes are clipped at this many standard deviations.
-_GROSS = 4.0  # A spike beyond this multiple of that limit is removed entirely.
-_NOISE_WINDOW = 64  # The local noise is measured over this many points.
-_MIN_NOISE = 1e-6  # as a fraction of the range
-_FIRST_PENALTY, _PENALTY_STEP = 2.0, 2.5  # The first is a multiple of log N times the variance.
-_PER_CHANGE = 3.0  # A change costs this multiple of log N: 2 for its position and 1 for its level.
-# Above this autocorrelation, residuals count as drift. Linear pieces can follow any curve, so their
-# limit is lower.
-_DRIFT = {False: 0.7, True: 0.2}
-_DRIFT_PENALTY = 2.0  # This is a multiple of log N times the variance of the series.
-# Heavy tails raise the penalty of a short piece by this coefficient, as in Bernstein's inequality.
-_TAILS = 0.35
+# These are the penalties, as multiples of a logarithm: of a slope, of a drift, and of a short piece
+# for each unit of excess kurtosis.
+_PER_SLOPE, _PER_DRIFT = 1.3, 3.0
+_PER_KURTOSIS = 4.0
+_PER_FREEDOM = 0.5  # Each effective degree of freedom of a drift costs this much.
+_MAX_CORRELATION, _MAX_DRIFT = 0.99, 100.0
+_SMALL_CORRELATION = 0.04
+_MIN_VARIANCE = 1e-12
+_MAX_ALTERNATIONS, _MAX_EVALUATIONS = 4, 40
 
 
-class Model(NamedTuple):
-    series: Series  # without its spikes, and scaled to unit noise
+class Fit(NamedTuple):
+    criterion: float
+    model: Model
     cuts: np.ndarray
-    correlation: float  # the lag-1 autocorrelation of the residuals
-    drifts: bool = False
 
 
-def select(
-    time: np.ndarray, values: np.ndarray, sensitivity: float, num_changes: int | None
-) -> Model:
-    """Select a model for `values` [C, N], none of whose rows may be constant."""
-    clean = np.array([_in_units_of_noise(row) for row in values])
-    positions = np.r_[0, np.flatnonzero(np.diff(time)) + 1, len(time)]
-    fits = [
-        fit
-        for linear in (False, True)
-        for fit in _penalty_path(Series(time, clean, linear), positions, sensitivity)
-    ]
-    _, model = min(fits, key=lambda fit: fit[0])
-    if model.correlation > _DRIFT[model.series.linear]:
-        model = _fit_drifting(Series(time, clean, linear=True), positions, sensitivity)
-    if num_changes is None or num_changes == len(model.cuts) - 2:
-        return model
-    series = model.series
-    if (num_changes + 1) * series.min_size > len(time):
-        series = series._replace(linear=False)
-    return model._replace(series=series, cuts=_partition_with_count(series, positions, num_changes))
+def _penalties(model: Model, count: int) -> float:
+    """Return the cost of the places of `count` changes, and of the pieces' slopes."""
+    size = len(model.series.time)
+    cost = 2 * (math.lgamma(size) - math.lgamma(count + 1) - math.lgamma(max(size - count, 1)))
+    if model.linear:
+        scale = model.series.scale[:, :: size // 256 + 1]
+        noise = model.noise.variance * np.square(scale).mean(axis=1)
+        information = size / (count + 1) / 12 * model.noise.spread / noise
+        cost += _PER_SLOPE * (count + 1) * np.log1p(information).sum()
+    return float(cost)
 
 
-def clip_spikes(given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a robust fit of `given`, and `given` with its residuals from that fit clipped."""
-    pairs = np.add.outer([0, 1], np.arange(len(given) - 1)).astype(np.int32)
-    chain = Edges(torch.from_numpy(pairs), len(given))
-    problem = Problem(
-        PreparedGraph(chain, chain.pairs, None), given[:, None], _SPIKE_LAM, loss=Absolute()
-    )
-    smooth = minimise(problem, Options()).x[:, 0]
-    departure = given - smooth
-    limit = _CLIP * _noise_nearby(given)
-    # Where most values are equal, as in sparse counts, the others are not spikes.
-    if departure.any():
-        limit = np.maximum(limit, np.quantile(abs(departure[departure != 0]), 0.75))
-    limit = np.minimum(limit, np.maximum(_GROSS * limit - abs(departure), 0))
-    return smooth, smooth + departure.clip(-limit, limit)
+def penalty(model: Model, count: int) -> float:
+    """Return the penalty of one more change, besides what the filter charges for its level."""
+    return max(_penalties(model, count + 1) - _penalties(model, count), 1.0)
 
 
-def _noise_nearby(given: np.ndarray) -> np.ndarray:
-    """Estimate the local noise as that of the noisiest adjacent window, but at least the median."""
-    steps = abs(np.diff(given))
-    length = min(_NOISE_WINDOW, len(steps))
-    windows = np.sort(steps[: len(steps) // length * length].reshape(-1, length))
-    # Without its smallest entry, a window of even length has a median that is one of its entries.
-    local = robust_deviation(windows[:, 1 - length % 2 :])
-    noisiest = maximum_filter1d(np.maximum(local, np.median(local)), 3)
-    return np.repeat(np.r_[noisiest, noisiest[-1]], length)[: len(given)]
+def evaluate(model: Model, cuts: np.ndarray, counts: np.ndarray | None = None) -> Fit:
+    """Compute the criterion.
 
-
-def _in_units_of_noise(row: np.ndarray) -> np.ndarray:
-    """Clip the spikes and divide by the RMS noise. Differences across steps are winsorised."""
-    seen = ~np.isnan(row)
-    smooth, clipped = clip_spikes((row[seen] - row[seen].min()) / np.ptp(row[seen]))
-    steps = np.minimum(abs(np.diff(clipped)), 2 * abs(clipped - smooth).max())
-    clean = np.full(len(row), np.nan)
-    clean[seen] = clipped / max(np.sqrt(np.square(steps).mean() / 2), _MIN_NOISE)
-    return clean
-
-
-class _Residuals(NamedTuple):
-    variance: np.ndarray  # This and the next two are given by channel.
-    correlation: np.ndarray
-    points: np.ndarray
-    kurtosis: float  # the excess kurtosis
-
-    @classmethod
-    def of(cls, series: Series, cuts: np.ndarray) -> "_Residuals":
-        sums = np.zeros((4, len(series.values)))
-        _add_powers(series.values, series.fitted(cuts), *sums)
-        count, squares, lagged, fourth = sums
-        squares = np.maximum(squares, _MIN_NOISE * count)
-        kurtosis = float((fourth * count / squares**2).max()) - 3
-        return cls(squares / count, (lagged / squares).clip(0, 0.999), count, max(kurtosis, 0))
-
-
-@kernel
-def _add_powers(
-    values: np.ndarray,
-    fit: np.ndarray,
-    count: np.ndarray,
-    squares: np.ndarray,
-    lagged: np.ndarray,
-    fourth: np.ndarray,
-) -> None:
-    for c in range(len(values)):
-        before = n = second = products = fourths = 0.0
-        for i in range(values.shape[1]):
-            r = values[c, i] - fit[c, i]
-            if r == r:
-                n, second = n + 1, second + r * r
-                products, fourths = products + r * before, fourths + r * r * r * r
-                before = r
-        count[c], squares[c] = n, second
-        lagged[c], fourth[c] = products, fourths
-
-
-def _parameters(series: Series) -> int:
-    """Count the parameters of a piece beyond its first level."""
-    return len(series.values) * (2 if series.linear else 1) - 1
-
-
-def _penalty_path(
-    series: Series, positions: np.ndarray, sensitivity: float
-) -> Iterator[tuple[float, Model]]:
-    """Yield increasingly coarse partitions with their BIC, until no change is left."""
-    log_size, cuts = math.log(len(series.time)), positions
-    penalty = (_FIRST_PENALTY * log_size + 2 * _parameters(series)) / sensitivity
-    while True:
-        cuts = partition(series, cuts, penalty)
-        cuts = drop_weak(
-            series, cuts, partial(_significance, series, _Residuals.of(series, cuts), penalty)
-        )
-        noise = _Residuals.of(series, cuts)
-        fit = noise.points @ np.log(noise.variance * (1 - noise.correlation**2))
-        count = len(cuts) - 2
-        log_placings = count * log_size - math.lgamma(count + 1)
-        changes = log_placings * (_PER_CHANGE + _parameters(series)) / sensitivity
-        score = float(fit + changes + log_size * _parameters(series))
-        yield score, Model(series, cuts, float(noise.correlation.mean()))
-        if not count:
-            return
-        penalty *= _PENALTY_STEP
-
-
-def _significance(
-    series: Series, noise: _Residuals, penalty: float, saved: np.ndarray, table: np.ndarray
-) -> np.ndarray:
-    """Divide each cut's gain by its penalty, which grows with the local noise and heavy tails."""
-    own, counts = piece_costs(table, series.linear), table[..., COUNT].sum(axis=0)
-    local = (own[:-1] + own[1:]) / np.maximum(counts[:-1] + counts[1:], 1)
-    shorter = np.maximum(np.minimum(counts[:-1], counts[1:]) / len(table), 1)
-    tails = _TAILS * np.sqrt(noise.kurtosis * math.log(len(series.time)) / shorter)
-    return saved / (penalty * np.maximum(local, 1) * (1 + tails) ** 2)
-
-
-def _fit_drifting(series: Series, positions: np.ndarray, sensitivity: float) -> Model:
-    values = series.values / np.nanstd(series.values, axis=1, keepdims=True)
-    series, cuts = series._replace(values=values), positions
-    unit, variance = _DRIFT_PENALTY * math.log(len(series.time)) / sensitivity, 1.0
-    while True:
-        cuts = partition(series, cuts, unit * variance * math.sqrt(len(values)))
-        noise = _Residuals.of(series, cuts)
-        # Autocorrelated noise has a larger long-run variance than marginal variance.
-        long_run = float(
-            np.mean(noise.variance * (1 + noise.correlation) / (1 - noise.correlation))
-        )
-        if long_run <= 1.1 * variance or len(cuts) == 2:
-            return Model(series, cuts, float(noise.correlation.mean()), drifts=True)
-        variance = long_run
-
-
-def _partition_with_count(series: Series, positions: np.ndarray, count: int) -> np.ndarray:
-    """Lower the penalty until there are at least `count` changes, and remove the weakest extra
-    ones.
+    Given the `counts` of values in each channel, first estimate the noise's variance and tails.
     """
-    ends = positions[[0, -1]]
-    penalty = float(piece_costs(series.moments(ends), series.linear).sum())
-    smallest, cuts = 1e-12 * penalty, ends
-    while len(cuts) - 2 < count and penalty > 0:
-        penalty = penalty / 2 if penalty > smallest else -1.0
-        cuts = partition(series, positions, penalty)
-    if len(cuts) - 2 < count:
-        raise ArgumentError(
-            "expected ", Argument("num_changes"), f" of at most {len(cuts) - 2} here, got {count}"
+    noise, log_size = model.noise, math.log(len(model.series.time))
+    sums = np.zeros((len(noise.variance), 4))
+    sum_pieces(model, cuts, sums)
+    squares, fourths, log_determinant, freedom = sums.T
+    value = 0.0
+    if counts is not None:
+        freedom = np.maximum(freedom, 1)
+        variance = np.maximum(squares / freedom, _MIN_VARIANCE)
+        kurtosis = float(np.maximum(fourths / freedom / variance**2 - 3, 0).mean())
+        # In a short piece, the chance gains of many channels would also add up.
+        tails = (_PER_KURTOSIS * kurtosis + 1 - 1 / len(counts)) * log_size
+        noise = noise._replace(variance=variance, tails=tails)
+        value = counts @ np.log(variance)
+        if noise.drift:  # The second term counts the drift's effective degrees of freedom.
+            value += _PER_DRIFT * log_size
+            value += _PER_FREEDOM * counts.sum() * math.sqrt(noise.drift / (noise.drift + 4))
+    model = model._replace(noise=noise)
+    first_variances = noise.variance[:, None] * np.square(model.series.scale[:, cuts[:-1]])
+    value += (squares / noise.variance + log_determinant).sum()
+    value += np.log1p(noise.spread[:, None] / first_variances).sum()
+    value += len(squares) * noise.tails * (1 / np.diff(cuts)).sum()
+    return Fit(float(value) + _penalties(model, len(cuts) - 2), model, cuts)
+
+
+def fit_pieces(series: Series, linear: bool, min_size: int) -> Fit:
+    """Return the better of the fits that start from white noise and from no change."""
+    noise = Noise(0.0, 0.0, np.ones(len(series.values)), np.nanvar(series.values, axis=1))
+    white = Model(series, noise, linear, min_size)
+    # With single points allowed at first, no short piece gets stuck astride a large step.
+    cuts = partition(white if linear else white._replace(min_size=1), penalty(white, 0))
+    if np.diff(cuts).min() < min_size:
+        cuts = partition(white, penalty(white, 0), cuts)
+    dense = _alternate(white, cuts)
+    if len(dense.cuts) == 2:
+        return dense
+    sparse = _alternate(white, np.array([0, len(series.time)]))
+    return min(dense, sparse, key=lambda fit: fit.criterion)
+
+
+def _alternate(model: Model, cuts: np.ndarray) -> Fit:
+    fit = _fit_noise(model, cuts)
+    for step in range(_MAX_ALTERNATIONS):
+        start = None if step == 0 and len(cuts) == 2 else fit.cuts
+        cuts = partition(fit.model, penalty(fit.model, len(fit.cuts) - 2), start)
+        if len(cuts) == len(fit.cuts):
+            return fit._replace(cuts=cuts)
+        fit = _fit_noise(fit.model, cuts)
+    return fit
+
+
+def _fit_noise(model: Model, cuts: np.ndarray) -> Fit:
+    """Estimate the noise for fixed changes: first without a drift, and then with one."""
+    time, values, _ = model.series
+    counts = np.count_nonzero(~np.isnan(values), axis=1)
+    jumps = np.diff(least_squares(time, values, cuts, linear=False)[:, cuts[:-1]])
+    spread = (np.nanvar(values, axis=1) + np.nansum(jumps**2, axis=1)) / (len(cuts) - 1)
+    fits: list[Fit] = []
+
+    def criterion(fisher_z: float, log_drift: float = -math.inf) -> float:
+        stop_if_cancelled()
+        noise = model.noise._replace(
+            correlation=min(math.tanh(abs(fisher_z)), _MAX_CORRELATION),
+            drift=math.exp(min(log_drift, math.log(_MAX_DRIFT))),
+            spread=spread,
         )
-    return drop_weak(series, cuts, lambda saved, _: -1 / (1 + abs(saved)), count)
+        fits.append(evaluate(model._replace(noise=noise), cuts, counts))
+        return fits[-1].criterion
+
+    z, white = 0.0, criterion(0.0)
+    if (fits[0].model.noise.variance <= _MIN_VARIANCE).all():  # There is no noise to describe.
+        return fits[0]
+    if white > criterion(_SMALL_CORRELATION):
+        bounds = (0, math.atanh(_MAX_CORRELATION))
+        z = scipy.optimize.minimize_scalar(criterion, bounds=bounds, options={"xatol": 0.03}).x
+    without_drift = min(fit.criterion for fit in fits)
+    log_drift = 1.5 * math.log(len(cuts) / len(time))
+    # If no small drift raises the likelihood, none will pay for itself.
+    probes = [criterion(z, log_drift + offset) for offset in (-3, 0, 3)]
+    if min(probes) > without_drift + _PER_DRIFT * math.log(len(time)) and z < 1:
+        return min(fits, key=lambda fit: fit.criterion)
+    simplex = [(z / 2, log_drift), (z + 0.1, log_drift), (z / 2, log_drift + 4)]
+    options = {"initial_simplex": simplex, "xatol": 10, "fatol": 0.5, "maxfev": _MAX_EVALUATIONS}
+    scipy.optimize.minimize(
+        lambda p: criterion(*p), simplex[0], method="Nelder-Mead", options=options
+    )
+    return min(fits, key=lambda fit: fit.criterion)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .messages import quote
-from .numbers import ErrorAtRow
+from .numbers import ErrorAtRow, matches
 
 _MONTHS = (
     "january januar janvier enero", "february februar février febrero", "march märz mars marzo mrz",
@@ -24,6 +24,16 @@ _CLOCK = (
 )
 _MOMENT = rf"(?is)^{_WEEKDAY}(?P<date>.*?)(?:(?:^|[ t,_]+){_CLOCK})?$"
 COMPACT = r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?"
+_PACKED = (  # as in 2024033012 and 20240330T120000
+    r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])T?([01]\d|2[0-3])([0-5]\d)?([0-5]\d)?Z?"
+)
+# pandas writes a duration and a week like these.
+_ELAPSED = (
+    r"(?:(?P<days>-?\d+) days?,? *\+?)?(?P<hours>\d+):(?P<minutes>[0-5]\d)"
+    r"(?::(?P<seconds>[0-5]\d(?:\.\d+)?))?|(?P<whole>-?\d+) days?"
+)
+_ELAPSED = f"(?:{_ELAPSED})"
+_RANGE = r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d"
 
 # Each letter is one part: Y or y the year, m the month, b the month by name, and d the day.
 _ORDERS = {
@@ -37,12 +47,33 @@ _PIVOT = 69  # Two-digit years from this one on are in the 1900s, as in POSIX.
 
 def is_moment(text: str) -> bool:
     """Whether `text` is a date, a time of day or both, and not a plain number."""
+    if re.fullmatch(rf"{_ELAPSED}|{_RANGE}|\d{{8}}T\d{{4}}(\d\d)?Z?", text):
+        return True
     parts = re.fullmatch(_MOMENT, text)
     assert parts is not None
     if not parts["date"]:
         return bool(parts["hour"])
-    plain = re.fullmatch(r"\d*[., ]?\d*", text)
+    plain = re.fullmatch(r"[+-]?\d*[., ]?\d*", text)
     return not plain and bool(_readings(parts["date"], first=None))
+
+
+def spelled_out(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Rewrite packed times in ISO's form, and ranges of dates as their first day."""
+    if re.fullmatch(_RANGE, cells[0].as_py()):
+        return pc.replace_substring_regex(cells, f"^{_RANGE}$", r"\1")
+    if re.fullmatch(_PACKED, cells[0].as_py()) and matches(cells, _PACKED).all():
+        cells = pc.replace_substring_regex(cells, f"^{_PACKED}$", r"\1-\2-\3 \4:\5:\6")
+        return pc.replace_substring_regex(cells, ":+$", "")
+    return cells
+
+
+def _durations(parts: pa.StructArray) -> np.ndarray:
+    units = {"whole": 86_400, "days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+    seconds = sum(
+        length * np.asarray(pc.cast(pc.utf8_lpad(parts.field(name), 1, "0"), pa.float64()))
+        for name, length in units.items()
+    )
+    return np.rint(1e6 * seconds).astype("timedelta64[us]")
 
 
 def parse(cells: pa.ChunkedArray, first: str | None, error_at: ErrorAtRow) -> np.ndarray:
@@ -50,6 +81,8 @@ def parse(cells: pa.ChunkedArray, first: str | None, error_at: ErrorAtRow) -> np
 
     `first` is "day" or "month" if the user has said which comes first.
     """
+    if matches(cells, _ELAPSED).all():
+        return _durations(pc.extract_regex(cells, f"^{_ELAPSED}$").combine_chunks())
     try:
         return np.asarray(pc.cast(cells, pa.timestamp("us")))
     except pa.ArrowInvalid:
@@ -61,6 +94,11 @@ def parse(cells: pa.ChunkedArray, first: str | None, error_at: ErrorAtRow) -> np
 
     def error_at_first_use(index: int, cause: str) -> Exception:
         return error_at(int((which == index).argmax()), cause)
+
+    if texts[0] == "":  # The first rows hold only a time, so blame the first that does not.
+        row = int((which != 0).argmax())
+        cause = f"expected a time like {quote(cells[0].as_py())}, got {quote(cells[row].as_py())}"
+        raise error_at(row, f"{cause}. Fix it, or pass --time none.")
 
     return _days(texts, first, error_at_first_use)[which] + _time_of_day(parts)
 

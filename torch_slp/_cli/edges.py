@@ -23,6 +23,14 @@ from .table import SAMPLE, Table
 _GEODA = rb"0 \d+ \S+ [A-Za-z_]\w* *\n\S+ +\d+( +[\d.e+-]+)? *\n"
 
 
+_ADJACENCY_FORMATS = {
+    # The nodes 1, 2 and so on, then a line with only #, and then the edges.
+    "TGF": rb"[01](?: [^\n]*)?\n[12](?: [^\n]*)?\n(?:\d+(?: [^\n]*)?\n)*#\n\d+ \d+",
+    # Each node follows a #, and its neighbours have a line each.
+    "LGL": rb"(?:# \S+\n(?:[^#\s,;]+(?: \d*\.\d+)?\n)+){2}",
+}
+
+
 def read_edges(args: argparse.Namespace) -> NamedGraph:
     text = read_file(args.edges, args.encoding, args.edges_sheet, "--edges-sheet")
     named = args.edges.suffix.lower() in (".gal", ".gwt", ".kwt")
@@ -33,6 +41,11 @@ def read_edges(args: argparse.Namespace) -> NamedGraph:
         )
         raise InputError(args.edges, None, cause)
     head = b"" if text.rewritten else text.data[: 2**16].lstrip()
+    for kind_name, pattern in _ADJACENCY_FORMATS.items():
+        named = args.edges.suffix.lower() == f".{kind_name.lower()}"
+        if (named or re.match(pattern, head)) and args.edges_header is None:
+            cause = f"got {kind_name}, which is not supported: save it as a list of edges"
+            raise InputError(args.edges, None, cause)
     if re.match(rb"(?i)%+ ?matrixmarket", head):
         return read_matrix_market(args.edges, text.data, args.weight)
     if kind := recognise(head):

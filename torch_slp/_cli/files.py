@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute
 import pyarrow.csv
 
 from .._runtime.memory import available_bytes
@@ -82,6 +83,12 @@ def _writable(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_floating(kind):  # Large whole floats would otherwise be written as 1e+10.
         with suppress(pa.ArrowInvalid):
             return column.cast(pa.int64())
+    if pa.types.is_timestamp(kind) and kind.tz:
+        with suppress(pa.ArrowException):
+            return column.cast(pa.string())
+        # Without a database of time zones, the times are written in UTC.
+        utc = column.cast(pa.timestamp(kind.unit)).cast(pa.string())
+        return pyarrow.compute.binary_join_element_wise(utc, "Z", "")
     if pa.types.is_primitive(kind) and not pa.types.is_interval(kind):
         return column
     if not isinstance(kind, pa.BaseExtensionType):
@@ -91,6 +98,8 @@ def _writable(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return pa.array(column.to_pylist(), pa.large_string())
     if getattr(kind, "extension_name", "") == "arrow.uuid":
         return pa.array([cell and str(cell) for cell in column.to_pylist()], pa.large_string())
+    if getattr(kind, "extension_name", "") == "pandas.period":  # Its periods are numbered.
+        return pa.chunked_array([part.storage for part in column.chunks], pa.int64())
     return pa.nulls(len(column), pa.string())
 
 

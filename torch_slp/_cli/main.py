@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -31,6 +32,7 @@ _FLAGS = {
     "method": "--method",
     "num_changes": "--num-changes",
     "sensitivity": "--sensitivity",
+    "period": "--period",
     "proportions": "--proportion",
     "tol": "--tol",
 }
@@ -44,6 +46,12 @@ class _Parser(argparse.ArgumentParser):
 
 def lam_or_auto(text: str) -> float | str:
     return text if text == "auto" else float(text)
+
+
+def period(text: str) -> float | str | None:
+    with suppress(ValueError):
+        return float(text)
+    return None if text == "none" else text
 
 
 def destination(text: str) -> Path | None:
@@ -77,6 +85,11 @@ def _add_changes(commands: "argparse._SubParsersAction[_Parser]") -> None:
     add = command.add_mutually_exclusive_group().add_argument
     add("--num-changes", type=int, metavar="N", help="give exactly so many")
     add("--sensitivity", type=float, default=1.0, help="above 1 for more changes (default: 1)")
+    add = command.add_argument
+    add("--period", type=period, default="auto", help="a season: 24, 7d, 'none' (default: auto)")
+    add("--min-size", type=int, metavar="N", help="the fewest points in a piece")
+    add("--model", choices=("auto", "constant", "linear"), default="auto", help="of the pieces")
+    add("--by", metavar="COLUMN", help="analyse one series for each value of this column")
 
     add = _reading_group(command).add_argument
     add("--column", action="append", default=[], help="the values; may be repeated, or 'all'")

@@ -2,6 +2,7 @@
 
 import io
 import re
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -38,7 +39,8 @@ def read_network(path: Path, data: bytes, kind: str, weight_flag: str | None) ->
         raise InputError(path, None, f"cannot read it as {kind}: {cause}") from None
     number, edges = {node: i for i, node in enumerate(graph)}, list(graph.edges(data=True))
     ends = np.array([(number[u], number[v]) for u, v, _ in edges], np.int64).reshape(-1, 2).T
-    attributes, weight = _columns([values for *_, values in edges]), None
+    defaults = graph.graph.get("edge_default", {}) if kind == "GEXF" else {}
+    attributes, weight = _columns([defaults | values for *_, values in edges]), None
     name = choose_attribute(path, attributes, weight_flag)
 
     def error_at(edge: int, cause: str) -> InputError:
@@ -114,7 +116,9 @@ def _pajek(nx: Any, path: Path, text: str) -> Any:
             words = [*map(str, nodes), *words[2 : 2 + weighted]]
         sections[section].append(line.strip() if section == "*vertices" else " ".join(words))
     listed = {
-        int(line.split()[0]): line for line in sections["*vertices"] if " " in line or "\t" in line
+        int(line.split()[0]): _quoted_vertex(line)
+        for line in sections["*vertices"]
+        if " " in line or "\t" in line
     }
     if count - len(listed) > _MAX_UNLISTED:
         raise InputError(
@@ -130,6 +134,12 @@ def _pajek(nx: Any, path: Path, text: str) -> Any:
     if len(graph) != count:
         raise InputError(path, None, f"expected {count:,} different names, got {len(graph):,}")
     return graph
+
+
+def _quoted_vertex(line: str) -> str:
+    """NetworkX splits a line as a shell does, but Pajek has no single quotes and no escapes."""
+    words = re.findall(r'"([^"]*)"|(\S+)', line)
+    return shlex.join(quoted or bare for quoted, bare in words)
 
 
 def _matrix_as_arcs(path: Path, cells: list[str], count: int) -> list[str]:

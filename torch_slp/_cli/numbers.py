@@ -14,7 +14,7 @@ PLAIN = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?"
 ANY = r"[+\-−]?([0-9]+([.,' ’\xa0 ][0-9]+)*[.,]?|[.,][0-9]+)([eE][+\-−]?[0-9]+)?"
 
 # Among numbers, these mean "no value".
-NOT_AVAILABLE = r"(?i:na|n/a|#n/a|<na>|nan|null|none|\\n|-|\?)"
+NOT_AVAILABLE = r"(?i:na|n/a|#n/a|<na>|[+-]?nan|null|none|\\n|-|\?)"
 # a missing value in a series, also as statistical offices write it.
 GAP = rf"|{NOT_AVAILABLE}|\.\.?|[–—:]"
 

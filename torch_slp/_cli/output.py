@@ -9,6 +9,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,9 @@ def check_flags(args: argparse.Namespace, inputs: Sequence[Path]) -> None:
 
 
 def _check_destinations(outputs: Sequence[Path], inputs: Sequence[Path]) -> None:
+    for path in (*outputs, *inputs):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.stat()  # A loop of links raises an OSError here, and a RuntimeError in `resolve`.
     for index, path in enumerate(outputs):
         for other in (*inputs, *outputs[:index]):
             both = path.exists() and other.exists()
@@ -52,8 +56,17 @@ def as_text(cell: str) -> str:
 def to_csv(columns: dict[str, Iterable[object]]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows(zip(*columns.values(), strict=True))
+    # A spreadsheet that splits at semicolons or tabs would run what follows one as a formula.
+    quoting = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    cells = [[name, *column] for name, column in columns.items()]
+    writer.writerows(zip(*cells, strict=True))
+    if re.search("[;\t]", text.getvalue()):
+        text.seek(0)
+        text.truncate()
+        for row in zip(*cells, strict=True):
+            (quoting if any(re.search("[;\t]", str(cell)) for cell in row) else writer).writerow(
+                row
+            )
     return text.getvalue().encode()
 
 

@@ -2,14 +2,14 @@
 
 import argparse
 import re
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from . import dates, numbers
+from . import dates, numbers, row_order
 from .files import Text, read_file
 from .headers import TIMES, HeaderRule, Row, usual_names
 from .messages import InputError, quote, report
@@ -19,57 +19,103 @@ from .table import SAMPLE, Table
 class NamedSeries(NamedTuple):
     values: np.ndarray  # [N, C], in the file's order
     names: list[str]
-    time: np.ndarray | None
     time_texts: list[str] | None  # as they are written in the file
     used: str  # a description of the columns that were used
+    # For each series, its name under `--by`, its rows and their times.
+    parts: list[tuple[str, np.ndarray, np.ndarray | None]]
 
 
 def read_series(args: argparse.Namespace) -> NamedSeries:
     table = SeriesTable(read_file(args.file, args.encoding, args.sheet, "--sheet"), args)
     columns = table.named_columns(args.column)
-    times = table.time_columns(args.time, columns)
+    by = [] if args.by is None else [table.named("--by", args.by)]
+    times = table.time_columns(args.time, columns + by)
     if not columns or "all" in args.column:
-        columns = table.value_columns(times, "all" in args.column)
-    cells = table.read(times + columns)
-    values = np.stack([_values(table, c, args.missing) for c in cells[len(times) :]], axis=1)
+        columns = table.value_columns(times, by, "all" in args.column)
+    cells = table.read(times + columns + by)
+    values = _values(table, cells[len(times) : len(times) + len(columns)], args.missing)
+    names = [(table.header and table.header.cells[i]) or str(i + 1) for i in columns]
+    used = table.describe(time=times, values=columns, **({"by": by} if by else {}))
+    if not times and not by:
+        values = _with_empty_rows(table, values)
+    groups = row_order.groups_of(cells[-1]) if by else ([""], [np.arange(len(values))])
+    if not times:
+        parts = [(name, rows, None) for name, rows in zip(*groups, strict=True)]
+        return NamedSeries(values, names, None, used, [*parts])
+
+    texts = _joined(table, times, cells[: len(times)])
+    time, first = _times(table, texts, args.first), texts[0].as_py()
+    others = [i for i in table.columns if i not in times + columns + by]
+    if not by:
+        # A column that counts the parts of a time unit would also tell equal times apart.
+        separators = [i for i in others if table.name(i) not in _TIMES | _SUBDIVISIONS]
+        row_order.refuse_several_series(table, time, separators)
+
+    def has_rival() -> bool:
+        return any(table.is_ordered(i) for i in others + columns)
+
+    def time_of(rows: np.ndarray) -> np.ndarray | None:
+        if time.dtype.kind == "m" and not row_order.direction(time[rows]):
+            report(
+                "note", f"{table.path}: the times have no dates, so the rows stay in their order"
+            )
+            return None
+        if args.time is not None:
+            return time[rows]
+        return row_order.checked_time(table, table.title(times[0]), time[rows], first, has_rival)
+
+    timed = [(name, rows, time_of(rows)) for name, rows in zip(*groups, strict=True)]
+    return NamedSeries(values, names, texts.to_pylist(), used, timed)
+
+
+def _joined(
+    table: "SeriesTable", times: list[int], cells: list[pa.ChunkedArray]
+) -> pa.ChunkedArray:
+    """Write the parts of a time as one text, such as a year, a month, a day and an hour."""
+
+    def join(parts: list[pa.ChunkedArray], joint: str) -> pa.ChunkedArray:
+        return pc.binary_join_element_wise(*parts, pa.scalar(joint, pa.large_string()))
+
+    if table.holds_dates(times[0]):
+        return join(cells, " ")
+    date, clock = join(cells[:3], "-"), [pc.utf8_lpad(part, 2, "0") for part in cells[3:]]
+    if len(clock) == 1:
+        clock.append(pa.scalar("00", pa.large_string()))
+    return join([date, join(clock, ":")], " ") if clock else date
+
+
+def _values(table: "SeriesTable", columns: list[pa.ChunkedArray], missing: list[str]) -> np.ndarray:
+    """Parse the values. A `missing` code matches by its text, and also as a number."""
+    values, unused = np.full((len(columns[0]), len(columns)), np.nan), dict.fromkeys(missing)
+    for column, cells in zip(values.T, columns, strict=True):
+        coded = np.asarray(pc.is_in(cells, pa.array(missing, pa.large_string())))
+        rows = np.flatnonzero(~numbers.matches(cells, numbers.GAP) & ~coded)
+        if len(rows):
+            column[rows] = table.numbers(cells.take(rows), "value", rows)
+        for code in missing:
+            equal = column == (float(code) if re.fullmatch(numbers.PLAIN, code) else np.nan)
+            column[equal] = np.nan
+            if equal.any() or pc.index(cells, code).as_py() >= 0:
+                unused.pop(code, None)
+    if unused:
+        report("note", f"{table.path}: --missing {', '.join(map(quote, unused))} matches no cell")
     if np.isnan(values).all():
         raise table.error("expected at least one value, got none")
-    names = [(table.header and table.header.cells[i]) or str(i + 1) for i in columns]
-    used = table.describe(time=times, values=columns)
-    if not times:
-        return NamedSeries(
-            _with_empty_rows(table, values), names, time=None, time_texts=None, used=used
-        )
-    joint = " " if table.holds_dates(times[0]) else "-"
-    texts = pc.binary_join_element_wise(*cells[: len(times)], pa.scalar(joint, pa.large_string()))
-    return NamedSeries(values, names, _times(table, texts, args.first), texts.to_pylist(), used)
-
-
-def _values(table: "SeriesTable", cells: pa.ChunkedArray, missing: list[str]) -> np.ndarray:
-    gaps = numbers.matches(cells, numbers.GAP)
-    gaps = gaps | np.asarray(pc.is_in(cells, pa.array(missing, pa.large_string())))
-    rows, values = np.flatnonzero(~gaps), np.full(len(cells), np.nan)
-    if len(rows):
-        values[rows] = table.numbers(cells.take(rows), "value", rows)
     return values
 
 
-def _times(table: "SeriesTable", texts: pa.ChunkedArray, first: str | None) -> np.ndarray | None:
+def _times(table: "SeriesTable", texts: pa.ChunkedArray, first: str | None) -> np.ndarray:
     if (row := pc.index(texts, "").as_py()) >= 0:
         raise table.error_at(
             row, "expected a time, got an empty cell. Fix it, or pass --time none."
         )
+    texts = dates.spelled_out(texts)
     sample = texts[:200].to_pylist()
     amounts = 2 * sum(numbers.is_number(t) and not dates.is_moment(t) for t in sample) > len(sample)
     compact = re.fullmatch(dates.COMPACT, sample[0]) and numbers.matches(texts, dates.COMPACT).all()
     if amounts and not compact:
         return table.numbers(texts, "time")
-    time = dates.parse(texts, first, table.error_at)
-    steps = np.diff(time).astype(np.int64)
-    if time.dtype.kind == "m" and (steps < 0).any() and (steps > 0).any():
-        report("note", f"{table.path}: the times have no dates, so the rows stay in their order")
-        return None
-    return time
+    return dates.parse(texts, first, table.error_at)
 
 
 def _with_empty_rows(table: "SeriesTable", values: np.ndarray) -> np.ndarray:
@@ -94,18 +140,19 @@ _TIMES = {*TIMES, "t", "datetime", "year", "month", "day", "week", "period", "st
 _TIMES |= {"times", "timems", "seconds", "position", "pos", "datum", "jahr", "zeit"}
 _ROW_NUMBERS = {"index", "unnamed0", "id", "row", "no"}
 _VALUES = {"value", "y", "obsvalue"}
-_CALENDAR = ("year", "month", "day")
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_SUBDIVISIONS = {*_CALENDAR, "quarter", "doy", "dayofyear", "weekday"}
 _NO_DELIMITER = "\x1f"
 
 
 class SeriesTable(Table):
     def __init__(self, text: Text, args: argparse.Namespace) -> None:
-        flags = [f for f in (args.time, *args.column) if f not in ("none", "all")]
-        named = usual_names(set(), set(), flags)
+        flags = [f for f in (args.time, args.by, *args.column) if f not in ("none", "all")]
+        is_named = usual_names(set(), set(), flags)
 
         def is_header(names: list[str]) -> bool:
             has_time = not _TIMES.isdisjoint(names) and not any(n[:1].isdigit() for n in names)
-            return named(names) or has_time
+            return is_named(names) or has_time
 
         def is_numbered(top: Row, rest: list[Row]) -> bool:
             """pandas writes each float with a decimal point."""
@@ -144,7 +191,7 @@ class SeriesTable(Table):
     def _holds_numbers(self, column: int) -> bool:
         return not self.holds_dates(column) and numbers.could_be_amounts(self.sampled(column))
 
-    def _is_ordered(self, column: int) -> bool:
+    def is_ordered(self, column: int) -> bool:
         cells = self.sampled(column)
         return len(cells) == len(self.sample) and _are_ordered(cells)
 
@@ -153,7 +200,7 @@ class SeriesTable(Table):
         if flag == "none":
             return []
         if flag is not None:
-            return [self._named("--time", flag)]
+            return [self.named("--time", flag)]
         free = [i for i in self.columns if i not in taken]
         found = [i for i in free if self.holds_dates(i)]
         clocks = [i for i in found if re.match(r"\d+:", self.sampled(i)[0])]
@@ -161,7 +208,7 @@ class SeriesTable(Table):
             return sorted(found, key=clocks.__contains__)
         by_name = {self.name(i): i for i in free}
         if not found and {"year", "month"} <= set(by_name):
-            return [by_name[name] for name in _CALENDAR if name in by_name]
+            return [by_name[name] for name in takewhile(by_name.__contains__, _CALENDAR)]
         found = found or [i for i in free if self.name(i) in _TIMES]
         if len(found) > 1:
             choices = " or ".join(map(self.title, found[:5]))
@@ -170,18 +217,18 @@ class SeriesTable(Table):
             return found
         first = self.columns[0]
         unnamed = not self.name(first) or self.name(first) in _ROW_NUMBERS
-        return [first] if unnamed and self._is_ordered(first) else []
+        return [first] if unnamed and self.is_ordered(first) else []
 
     def named_columns(self, flags: list[str]) -> list[int]:
-        return [self._named("--column", flag) for flag in flags if flag != "all"]
+        return [self.named("--column", flag) for flag in flags if flag != "all"]
 
-    def _named(self, flag: str, given: str) -> int:
+    def named(self, flag: str, given: str) -> int:
         column = self.find(flag, given, ())
         assert column is not None
         return column
 
-    def value_columns(self, times: list[int], wants_all: bool) -> list[int]:
-        found = [i for i in self.columns if i not in times and self._holds_numbers(i)]
+    def value_columns(self, times: list[int], by: list[int], wants_all: bool) -> list[int]:
+        found = [i for i in self.columns if i not in times + by and self._holds_numbers(i)]
         if len(found) > 1:
             found = [
                 i
@@ -189,7 +236,7 @@ class SeriesTable(Table):
                 if self.name(i) not in _ROW_NUMBERS and not (self.row_names and i == 0)
             ]
         if len(found) > 1 and (times or not wants_all):
-            found = [i for i in found if self.name(i) not in _TIMES] or found
+            found = [i for i in found if self.name(i) not in _TIMES | _SUBDIVISIONS] or found
         if not found:
             raise self.error(
                 f"expected a column of numbers, got rows like {self.sample[-1].cells[:8]}. See "
