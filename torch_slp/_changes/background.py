@@ -75,7 +75,8 @@ def with_background(fit: Fit, min_sizes: dict[bool, int]) -> tuple[Fit, float]:
     for linear in [fit.model.linear] if kept > _NEGLIGIBLE else min_sizes:
         model = Model(series, noise, linear, min_sizes[linear])
         # Every change must pay as much as a first one, or false ones would hide among many true.
-        cuts = partition(model, penalty(model, 0), fit.cuts if kept > _NEGLIGIBLE else None)
-        cuts = polished(model, penalty(model, 0), cuts)
+        per_change = penalty(model, 0)
+        cuts = partition(model, per_change, fit.cuts if kept > _NEGLIGIBLE else None)
+        cuts = polished(model, per_change, cuts)
         fits.append(evaluate(model, cuts))
     return min(fits, key=lambda fit: fit.criterion), 1 - kept

@@ -79,7 +79,8 @@ def _filter(
             if len(cost) or not 1e-100 < determinant < 1e100:  # A logarithm is slow.
                 log_determinant, determinant = log_determinant + math.log(determinant), 1.0
         elif value == value:
-            level, time_level, uncertainty = value, time[i], s * s
+            level, time_level = value, time[i]
+            uncertainty = s * s
             prior = math.log1p(precision * model.noise.spread[channel] / (s * s))
         if value == value:
             last_value, last_time = value, time[i]
@@ -88,7 +89,8 @@ def _filter(
             penalties = prior + model.noise.tails / max(count, 1)
             cost[uint64(point + offset)] += precision * squares + log_determinant + penalties
     log_determinant += math.log(determinant)
-    return squares, fourths, log_determinant, max(count - 1 - (information > 0), 0)
+    parameters = 2 if information > 0 else 1  # These are the level and any slope.
+    return squares, fourths, log_determinant, max(count - parameters, 0)
 
 
 @kernel

@@ -190,7 +190,8 @@ def _evidence(
     model: Model, cuts: np.ndarray, gain: np.ndarray, interval: np.ndarray, cost: np.ndarray
 ) -> None:
     for k in range(len(gain)):
-        first, chosen, last = cuts[k], cuts[k + 1], cuts[k + 2]
+        first, last = cuts[k], cuts[k + 2]
+        chosen = cuts[k + 1]
         split_costs(model, first, last, cost)
         own = cost[chosen]
         gain[k] = cost[last] - own

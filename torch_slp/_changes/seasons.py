@@ -64,12 +64,14 @@ def promising_periods(time: np.ndarray, values: np.ndarray, periods: list[float]
     required = _LONGER_PERIOD * math.log(values.size)
     while periods and len(chosen) < 2:
         seasons = [_fit_season(time, values, period) for period in sorted(periods)]
-        seasons = [season for season in seasons if season.gains.sum() > required * len(chosen)]
-        if not (
-            seasons := [
-                s for s in seasons if _is_typical(values, s) and not _is_staircase(time, values, s)
-            ]
-        ):
+        seasons = [
+            season
+            for season in seasons
+            if season.gains.sum() > required * len(chosen)
+            and _is_typical(values, season)
+            and not _is_staircase(time, values, season)
+        ]
+        if not seasons:
             break
         best = max(seasons, key=lambda season: float(np.square(season.values).sum()))
         shorter = (
@@ -106,7 +108,8 @@ def _fit_season(time: np.ndarray, values: np.ndarray, period: float) -> Season:
     """Fit the harmonics of `period` that pay for their two parameters, to each row of `values`."""
     whole = abs(period - round(period)) < 1e-9
     bins = min(round(period) if whole else math.ceil(min(8 * period, len(time) / 4)), _MAX_BINS)
-    cycle, phase = _position(time, period, bins := max(bins, 2))
+    bins = max(bins, 2)
+    cycle, phase = _position(time, period, bins)
     fits = [_fit_row(time, row, period, cycle, phase, bins) for row in values]
     profiles, gains = (np.array(part) for part in zip(*fits, strict=True))
     return Season(period, profiles, profiles[:, phase], gains)
@@ -121,7 +124,8 @@ def _fit_row(
     bins: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     seen = ~np.isnan(row)
-    time, row, cycle, phase = time[seen], row[seen], cycle[seen], phase[seen]
+    time, row = time[seen], row[seen]
+    cycle, phase = cycle[seen], phase[seen]
     low, high = np.quantile(row, [0.005, 0.995], method="nearest")
     row, counts = row.clip(2 * low - high, 2 * high - low), np.bincount(phase, minlength=bins)
 
@@ -150,7 +154,7 @@ def _fit_row(
     noise = noise * repeats / max(repeats - 1, 0.1) + 1e-24 * power.max() + 1e-26 * bins**2
     gain = 2 * power / noise - 2 * math.log(len(row))
     gain[0] = gain[int(period / 2) + 1 :] = -1
-    return np.fft.irfft(spectrum * (gain > 0), bins), gain.clip(min=0)
+    return np.fft.irfft(np.where(gain > 0, spectrum, 0), bins), gain.clip(min=0)
 
 
 def _trend(time: np.ndarray, row: np.ndarray, period: float) -> np.ndarray:

@@ -225,7 +225,9 @@ class Table(Outline):
         """Describe which columns were used, and which were not."""
 
         def listed(columns: list[int]) -> str:
-            titles = [self.title(i) for i in columns[:8]] + ["…"] * (len(columns) > 8)
+            titles = [self.title(i) for i in columns[:8]]
+            if len(columns) > 8:
+                titles.append("…")
             return ", ".join(titles) or "none"
 
         used = {role: [c] if isinstance(c, int) else c or [] for role, c in roles.items()}

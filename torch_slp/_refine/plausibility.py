@@ -60,7 +60,8 @@ class Plausibility:
         sizes = np.bincount(self.predicted[self.pairs].ravel(), np.tile(weight, 2))
         chance = np.square(sizes / (sizes.sum() or 1)).sum()
         lower_margin = self.margin[self.pairs].min(axis=0)
-        confident = weight * (lower_margin >= np.quantile(lower_margin[weight > 0], 0.9))
+        threshold = np.quantile(lower_margin[weight > 0], 0.9)
+        confident = np.where(lower_margin >= threshold, weight, 0)
         if agreement == 1 or chance == 1:
             return 0.0
         explained = ((confident * self.agrees).sum() / confident.sum() - agreement) / (
@@ -73,9 +74,9 @@ class Plausibility:
 
     def estimated_gain(self, labels: np.ndarray) -> float:
         """Estimate by what fraction of the nodes `labels` is more accurate than the scores."""
-        if not self.coherence.any():  # No edge is known to join like nodes.
-            return -float(np.mean((labels != self.predicted) & self.informed))
         changed = np.flatnonzero((labels != self.predicted) & self.informed)
+        if not self.coherence.any():  # No edge is known to join like nodes.
+            return -(len(changed) / len(labels))
         overruled = (self.coherence[changed] * self.cost[changed, labels[changed]]).sum()
         count = int(np.count_nonzero(self.informed))
         typical = (self.coherence * self.margin).sum() / count or 1.0
