@@ -10,8 +10,11 @@ import torch
 
 import torch_slp
 from torch_slp import Graph, SLPLayer, solve
-from torch_slp._problem.penalties import PENALTIES
-from torch_slp._solver.dispatch import METHODS
+from torch_slp._problem.operations import Operation
+from torch_slp._problem.penalties import PENALTIES, Penalty
+from torch_slp._problem.problem import Loss, Problem
+from torch_slp._solver.dispatch import METHODS, minimise
+from torch_slp._solver.loop import Options
 
 PACKAGE = Path(torch_slp.__file__).parent
 LAYERS = [
@@ -22,7 +25,7 @@ LAYERS = [
     ["_backends"],
     ["_solver"],
     ["_api"],
-    ["_layers", "_classify", "_changes", "_refine"],
+    ["_layers", "_classify", "_changes", "_refine", "_regress"],
     ["models", "transforms", "sklearn", "plot", "theory", "reference", "distributed"],
     ["_cli"],
 ]
@@ -67,21 +70,50 @@ def test_the_oldest_versions_are_those_that_the_project_allows():
 
 
 @pytest.fixture
-def unknown(monkeypatch):
-    monkeypatch.setitem(PENALTIES, "new", PENALTIES["l1"]._replace(name="new"))
-    return torch.randn(5, 6), Graph.chain(5)
+def new_penalty(monkeypatch):
+    """A penalty with nothing but its three functions: Σ|d| with a dual that lies in [-2, 2]."""
+    parts = (lambda d: 2 * d.abs(), lambda p, step: p.clamp(-2, 2), torch.zeros_like)
+    monkeypatch.setitem(PENALTIES, "new", Penalty("new", *parts, separable=True, power=1))
+    return torch.randn(5, 6, dtype=torch.float64), Graph.chain(5)
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_no_method_takes_a_penalty_that_it_has_not_declared(unknown, method):
-    with pytest.raises(NotImplementedError, match="penalty 'new'"):
-        solve(*unknown, lam=1.0, penalty="new", method=method)
+def test_a_new_penalty_needs_no_other_file(new_penalty, method):
+    result = solve(*new_penalty, lam=0.5, penalty="new", method=method, tol=1e-3)
+    optimum = solve(*new_penalty, lam=1.0, tol=1e-9).objective
+    assert result.converged and result.lower_bound - 1e-7 <= optimum <= result.objective + 1e-7
 
 
-def test_no_kernel_takes_a_new_penalty_for_an_old_one(unknown, any_backend):
+def test_no_kernel_takes_a_new_penalty_for_an_old_one(new_penalty, any_backend):
     layer = SLPLayer(2, 1.0, penalty="new", backend=any_backend)
-    if any_backend == "torch":  # It runs the penalty's own functions.
-        assert torch.equal(layer(*unknown), SLPLayer(2, 1.0, backend="torch")(*unknown))
+    if any_backend == "torch":
+        assert torch.equal(layer(*new_penalty), SLPLayer(2, 1.0, penalty="new")(*new_penalty))
         return
     with pytest.raises(NotImplementedError, match="got 'new'"):
-        layer(*unknown)
+        layer(*new_penalty)
+
+
+class Distance(Loss):
+    """|x − t|, with nothing but a value, a proximal step and a conjugate."""
+
+    name, operations = "distance", Operation.PROX | Operation.RANGE
+
+    def value(self, data, x):
+        return data.observed * abs(x - data.targets) / (2 * data.inverse_data_weight)
+
+    def prox(self, data, step):
+        reach = data.observed * step / (2 * data.inverse_data_weight)
+        return lambda v: (v - (v - data.targets).clamp(-reach, reach)).clamp(data.low, data.high)
+
+    def conjugate(self, data, u):
+        corners = (data.low, data.high, data.targets.clamp(data.low, data.high))
+        return torch.stack([u * (x - data.low) - self.value(data, x) for x in corners]).amax(0)
+
+
+def test_a_new_loss_needs_no_other_file():
+    y, graph = torch.randn(30, 2, dtype=torch.float64) + 1000, Graph.grid(5, 6)
+    y[::4] = torch.nan
+    problem = Problem(graph._prepared, y.numpy(), lam=0.4, loss=Distance())
+    answer = minimise(problem, Options(tol=1e-6))
+    optimum = solve(y, graph, lam=0.4, loss="absolute", tol=1e-9).objective
+    assert answer.converged and answer.history[-1].objective == pytest.approx(optimum, 2e-6)

@@ -19,10 +19,11 @@ from sklearn.utils import Tags, check_array, check_consistent_length, column_or_
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 
+from ._api.features import read_features
 from ._api.graph import Graph
 from ._api.solve import solve
 from ._classify.classify import AllLabelled, classify, read_proportions
-from ._classify.embedding import ColumnScaling, Embedding, embed, read_features
+from ._classify.embedding import ColumnScaling, Embedding, embed
 from ._graph.knn import affinity, distinct_rows, neighbour_graph
 from ._inputs.arguments import Array, one_of, whole_number
 from ._inputs.missing import Entries, read_entries, warn_wrapped

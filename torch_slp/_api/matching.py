@@ -63,6 +63,22 @@ def read_on_graph(
     return labels, graph
 
 
+def match_features(x: Array, y: Array, edge_index: Any, edge_weight: Array) -> Array:
+    """Order a pandas table of features by a NetworkX graph's nodes, as `y` is ordered."""
+    if not hasattr(x, "iloc"):
+        return x
+    if is_networkx(edge_index) and edge_weight is None:
+        return _by_name(node_order(edge_index), x, "x")
+    warn_misaligned(x, y, "x")
+    return x
+
+
+def warn_misaligned(x: Array, y: Array, name: str) -> None:
+    indexed = hasattr(x, "iloc") and hasattr(y, "iloc") and x.index.is_unique
+    if indexed and not x.index.equals(y.index) and x.index.isin(y.index).all():
+        warn(f"rows are matched by position, but {name} and y have their index in different orders")
+
+
 def _node_shape(shape: tuple[int, ...], edge_index: Any) -> tuple[int, ...]:
     """Return the leading axes of `y` that index the nodes."""
     if len(shape) > 1:
@@ -105,6 +121,8 @@ def _by_name(nodes: list[Any], values: Any, name: str) -> Any:
             return values
     rows = in_order_of(nodes, values.index.to_series().map(lambda _: 0), name)
     assert rows is not None
+    if name == "x":
+        return values.reindex(nodes)
     if name != "y":
         return values.reindex(nodes, fill_value=False if name == "mask" else 0).to_numpy()
     # Missing nodes would turn integers into floats, and so classes into a signal.

@@ -221,8 +221,9 @@ def read_loss(loss: Any, quantile: Any) -> Loss:
 
 
 def read_penalty(penalty: Any, loss: Loss) -> Penalty:
-    if one_of(penalty, "penalty", PENALTIES) not in loss.penalties:
-        allowed = Argument("penalty", next(iter(loss.penalties)))
+    suitable = [name for name, known in PENALTIES.items() if loss.needs in known.operations]
+    if one_of(penalty, "penalty", PENALTIES) not in suitable:
+        allowed = Argument("penalty", suitable[0])
         raise ArgumentError(
             "expected ", allowed, " under ", Argument("loss", loss.name), f", got {penalty!r}"
         )

@@ -7,6 +7,8 @@ import os
 import torch
 
 from .._inputs.arguments import one_of
+from .._problem.operations import Operation
+from .._problem.penalties import PENALTIES
 from .._runtime.compile import JIT
 from .._runtime.messages import warn
 from .._runtime.threads import pool
@@ -42,7 +44,9 @@ def refuse(backend: str, unsupported: str) -> None:
 def resolve(
     backend: str, device: torch.device, dtype: torch.dtype, channels: int, penalty: str
 ) -> str:
-    """Replace "auto" by the backend to use."""
+    """Replace "auto" by the backend to use. A penalty without kernels runs in torch."""
+    if backend == "auto" and Operation.PENALTY_KERNELS not in PENALTIES[penalty].operations:
+        return "torch"
     if check_backend(backend, device):
         return "fused"
     if backend != "auto":

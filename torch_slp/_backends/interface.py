@@ -10,6 +10,8 @@ and then sets z ← z₀ + k/(k+1) · (2T(z) − z − z₀), where z = (x, y), 
 age. An iteration takes the dual half of one step and the primal half of the next, so that it needs
 only one pass. Between iterations, `x` holds x⁺, `extrapolated` holds 2x⁺ − x and `dual` holds y,
 while y⁺ is computed when it is needed. At age 0, an iteration returns to the anchor.
+
+The first line is the proximal step of the squared loss. The torch engine takes that of any loss.
 """
 
 from collections.abc import Callable

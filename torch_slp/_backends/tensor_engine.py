@@ -1,12 +1,15 @@
 """The base of the torch and Triton engines, with their state and their sums over nodes."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._problem.dual_repair import RepairingCertificate
 from .._problem.penalties import Penalty, safety_margin
+from .._problem.problem import NodeData
 from .._problem.scaled import ScaledProblem
 from .interface import EDGE_FIELDS, NODE_FIELDS, Field, InitialState, Residuals, State
 
@@ -29,12 +32,14 @@ class TensorEngine:
         self.scaled = scaled
         self.penalty = scaled.penalty
         self.comm = scaled.comm
-        targets = self._tensor(scaled.targets)
-        self.dtype, self.observed = targets.dtype, ~targets.isnan()
-        self.targets = targets.nan_to_num(0.0)
-        self.low, self.high = (self._tensor(scaled.by_node(t)) for t in (scaled.low, scaled.high))
+        self.loss = scaled.problem.loss
+        *arrays, parameters = scaled.node_data()
+        self.data = NodeData._make(
+            [*map(self._tensor, arrays), tuple(map(self._tensor, parameters))]
+        )
+        targets = self.data.targets
+        self.dtype = targets.dtype
         self.inverse_degree = self._tensor(scaled.inverse_degree[:, None])
-        self.inverse_data_weight = self._tensor(scaled.inverse_data_weight[:, None])
         self.pairs = scaled.edges.pairs.to(scaled.device)
         count = scaled.edges.count
         self.weight = self._tensor(np.ones(count) if scaled.weight is None else scaled.weight)
@@ -81,9 +86,19 @@ class TensorEngine:
     def _over_nodes(self, values: Tensor) -> Tensor:
         return torch.where(self.owned, values, 0.0).sum(0)
 
-    def _data_term(self, x: Tensor) -> Tensor:
-        soft = self.observed & (self.inverse_data_weight > 0)
-        return torch.where(soft, (x - self.targets).square() / (2 * self.inverse_data_weight), 0.0)
+    def _channels_per_term(self) -> int:
+        """A loss that couples the channels gives each of them an equal part of its sums."""
+        return 1 if self.loss.separable else self.scaled.channels
+
+    @cached_property
+    def _certificate(self) -> RepairingCertificate:
+        return RepairingCertificate(self.scaled)
+
+    def _bound(self, edges: EdgeSums) -> Tensor:
+        if self.scaled.has_range:
+            return -self._over_nodes(self.loss.conjugate(self.data, -edges.g)) - edges.conjugate
+        bound = self._certificate.lower_bound(self.read("x"), edges.dual.cpu().numpy())
+        return torch.full_like(edges.conjugate, bound / self.scaled.channels)
 
     def objective(
         self, x: np.ndarray | Tensor | None, subgradients: bool = False
@@ -91,20 +106,18 @@ class TensorEngine:
         x = self.point() if x is None else x
         point = (x if isinstance(x, Tensor) else self._tensor(x)).double()
         total, subgradient = self._variation(point, subgradients)
-        total = total + self._over_nodes(self._data_term(point))
+        total = (
+            total + self._over_nodes(self.loss.value(self.data, point)) / self._channels_per_term()
+        )
         return total.cpu().numpy(), None if subgradient is None else subgradient.cpu().numpy()
 
     def residuals(self, omega: np.ndarray) -> Residuals:
         x, extrapolated, anchor = (getattr(self.state, name).double() for name in NODE_FIELDS)
         edges = self._edge_sums(omega)
-        low = self.low.double()
-        high = self.high.double()
         self.last_next_dual = omega.tobytes(), edges.dual
-        fitted = (self.targets - self.inverse_data_weight * edges.g).clamp(low, high)
-        best = torch.where(self.observed, fitted, torch.where(edges.g > 0, low, high))
         degree = torch.where(self.inverse_degree > 0, 1 / self.inverse_degree.double(), 0.0)
         sums = [
-            self._over_nodes(self._data_term(best) + edges.g * (best - low)) - edges.conjugate,
+            self._bound(edges),
             self._over_nodes(degree * (extrapolated - x).square()),
             edges.step,
             self._over_nodes((extrapolated - x) * edges.g_change),

@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from .._api.diagnostics import describe_collapse, warn_unreachable
+from .._api.features import read_features
 from .._api.frames import by_column, index_of, named_labels, to_frame
 from .._api.graph import Graph, as_prepared
-from .._api.matching import read_on_graph
+from .._api.matching import match_features, read_on_graph
 from .._api.solve import build_problem, device_of
 from .._backends.choice import check_backend
 from .._inputs.arguments import Array, as_numpy, non_negative, one_of
@@ -25,11 +26,12 @@ from .._inputs.labels import as_classes, present_classes
 from .._inputs.missing import in_order_of
 from .._problem.communicator import Communicator
 from .._problem.penalties import PENALTIES
+from .._problem.renumbering import renumbered
 from .._runtime.memory import require_memory
 from .._runtime.messages import Advice, Argument, Part, progress_bar, warn
 from .._runtime.serialization import StoredResult, public
-from .embedding import RANK, embed, read_features
-from .labelled_graph import LabelledGraph, in_order_of_appearance, renumbered
+from .embedding import RANK, embed
+from .labelled_graph import LabelledGraph, in_order_of_appearance
 from .selection import Selection, Source, select
 from .stacking import Validation
 from .with_features import select_with_features
@@ -160,6 +162,7 @@ def classify(
         f"Scoring {len(classes):,} classes on {graph.num_nodes:,} nodes",
         "Each distinct integer in y is a class: if y is a signal, pass it to solve as floats.",
     )
+    x = match_features(x, y, edge_index, edge_weight)
     index = index_of(graph.num_nodes, x) if labels.row_names is None else labels.row_names
     x = None if x is None else read_features(x, graph.num_nodes, labels.shape)
     problem = build_problem(labels, prepared, torch.device("cpu"), Communicator())

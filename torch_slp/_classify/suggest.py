@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._api.features import read_features
 from .._api.graph import as_prepared
 from .._api.matching import read_on_graph
 from .._inputs.arguments import Array, whole_number
 from .._inputs.labels import as_classes
-from .embedding import embed, read_features, reduced
+from .embedding import embed, reduced
 from .feature_smoothing import FEATURE_LAM, SMOOTHED_RANK, Smoother
 
 _RANDOM_COLUMNS = 64

@@ -50,7 +50,7 @@ def read_entries(y: Array, name: str = "y") -> Entries:
 def as_values(entries: Entries) -> Entries:
     """Treat integers and booleans as real values rather than as classes."""
     if entries.names is not None or entries.categorical:
-        raise TypeError("expected y to hold numbers under this loss, got text or categories")
+        raise TypeError("expected y to hold numbers for this fit, got text or categories")
     if entries.values.dtype.kind == "f":
         return entries
     return entries._replace(values=entries.values.astype(np.float64), dtype=None)

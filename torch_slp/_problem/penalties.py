@@ -2,7 +2,7 @@
 
 A penalty is three functions of tensors [..., E, C]: φ, the proximal operator of its convex
 conjugate, and the conjugate itself. The values of φ and of the conjugate are split over the
-channels, and sum to the edge's value.
+channels, and sum to the edge's value. With nothing else, it runs on the torch backend.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,6 +10,8 @@ from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+from .operations import Operation
 
 _T = TypeVar("_T")
 
@@ -21,6 +23,7 @@ class Penalty(NamedTuple):
     conjugate: Callable[[Tensor], Tensor]
     separable: bool  # whether the channels are independent problems
     power: int  # φ(a·d) = a**power · φ(d)
+    operations: Operation = Operation.NONE
 
 
 def _norm(difference: Tensor) -> Tensor:
@@ -46,12 +49,23 @@ def _quarter_square(y: Tensor) -> Tensor:
     return y.square() / 4
 
 
+_L1 = Operation.LEVEL_SETS | Operation.PENALTY_KERNELS
+_L2 = Operation.EUCLIDEAN_NORM | Operation.PENALTY_KERNELS
+_SQUARED = Operation.LAPLACIAN | Operation.PENALTY_KERNELS
 PENALTIES = {
     penalty.name: penalty
     for penalty in (
-        Penalty("l1", torch.abs, _clip, torch.zeros_like, separable=True, power=1),
-        Penalty("l2", _norm, _project, torch.zeros_like, separable=False, power=1),
-        Penalty("squared", torch.square, _scale_down, _quarter_square, separable=True, power=2),
+        Penalty("l1", torch.abs, _clip, torch.zeros_like, separable=True, power=1, operations=_L1),
+        Penalty("l2", _norm, _project, torch.zeros_like, separable=False, power=1, operations=_L2),
+        Penalty(
+            "squared",
+            torch.square,
+            _scale_down,
+            _quarter_square,
+            separable=True,
+            power=2,
+            operations=_SQUARED,
+        ),
     )
 }
 

@@ -1,16 +1,18 @@
 """The solver's input and output: `Problem` with its `Loss`, `WarmStart` and `Answer`."""
 
-from collections.abc import Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._graph.preparing import PreparedGraph
 from .._runtime.memory import NEGLIGIBLE_BYTES, require_memory
 from .communicator import Communicator
+from .operations import Operation
 from .penalties import PENALTIES, Penalty
 
 
@@ -26,15 +28,29 @@ class NodeTerms(NamedTuple):
     high: np.ndarray
 
 
-class Loss:
-    """The squared loss, which the methods solve directly. It is also the base of the other losses.
+class NodeData(NamedTuple):
+    """The scaled problem at each node, as NumPy arrays or as tensors on an engine's device."""
 
-    The objective is Σ cᵢ · cost(tᵢ, xᵢ) + lam · R(link(x)). Another loss reduces its problem to one
-    with the squared loss, and supplies the node terms that `certificate.py` adds up.
+    targets: Any  # 0 where unobserved
+    observed: Any
+    inverse_data_weight: Any  # s: [N, 1], or [1, 1] if all are equal; 0 for a hard target
+    low: Any  # the range of the targets, which is infinite if it bounds nothing
+    high: Any
+    parameters: tuple[Any, ...]  # from `Loss.parameters`
+
+
+class Loss:
+    """The data term of the objective Σ cᵢ · cost(tᵢ, predict(x)ᵢ) + lam · R(link(x)).
+
+    A loss takes one of two ways. With a `value`, a `prox` and a `conjugate`, the restarted
+    iteration solves it as it is. Or it will `rewrite` its problem into one with the squared loss,
+    for which the fastest methods exist, and supply the node terms that `certificate.py` adds up.
     """
 
-    name: ClassVar[str] = "squared"
-    penalties: ClassVar[Collection[str]] = PENALTIES
+    name: ClassVar[str]
+    operations: ClassVar[Operation] = Operation.RANGE
+    needs: ClassVar[Operation] = Operation.NONE  # what it requires of the penalty
+    separable: ClassVar[bool] = True  # whether the channels are independent problems
     # The dispersion parameter of the noise, if the loss fixes it.
     dispersion: ClassVar[float | None] = None
     has_unit: ClassVar[bool] = True  # whether `lam` scales with the targets
@@ -44,13 +60,56 @@ class Loss:
         return self.name
 
     def cost(self, targets: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.square(x - targets)
+        raise NotImplementedError
+
+    def channels(self, targets: np.ndarray) -> int:
+        """Return the number of columns of x."""
+        return targets.shape[1]
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        """Return what `x` [N, channels] predicts for the targets."""
+        return x
 
     def link(self, x: np.ndarray) -> np.ndarray:
         return x
 
     def check(self, targets: np.ndarray, hard: np.ndarray) -> None:
         """Raise if a target is outside the loss's domain. `hard` broadcasts over the targets."""
+
+    # The first way, in the units of `ScaledProblem`: a node's term is f = cost / 2s. Results have a
+    # column for each channel, or one column if the loss is not separable. A loss that offers the
+    # `RANGE` may depend only on x − t, since large offsets are removed from both.
+
+    def parameters(self, observed: np.ndarray, weight_unit: float) -> tuple[np.ndarray, ...]:
+        """Return any further arrays that the following methods need in their `data`.
+
+        The scaled problem has its edge weights divided by `weight_unit`.
+        """
+        return ()
+
+    def value(self, data: NodeData, x: Any) -> Any:
+        raise NotImplementedError
+
+    def prox(self, data: NodeData, step: Any) -> Callable[[Any], Any]:
+        """Return the map from v to the x in the range that minimises f(x) + ‖x − v‖² / 2·step."""
+        raise NotImplementedError
+
+    def conjugate(self, data: NodeData, u: Any) -> Any:
+        """Return the maximum of u·(x − low) − f(x) in the range, or else that of u·x − f(x)."""
+        raise NotImplementedError
+
+    def balanced_gradient(self, data: NodeData, x: np.ndarray, members: Any) -> np.ndarray:
+        """Without a range: return a gradient of f near `x` that sums to 0 on each component.
+
+        `members` is the sparse matrix [components, N] that computes those sums.
+        """
+        raise NotImplementedError
+
+    def quadratic_form(self, data: NodeData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return h [N, C], δ [N] and b [N, C], with which the gradient of f is (hhᵀ + δI)x − b."""
+        raise NotImplementedError
+
+    # The second way.
 
     def rewrite(self, problem: "Problem") -> "Problem":
         """Return a problem with the squared loss from whose minimiser this one's can be read."""
@@ -70,11 +129,36 @@ class Loss:
         return low.astype(float), high.astype(float)
 
     def node_sums(self, nodes: NodeTerms) -> tuple[float, float]:
-        """Return Σ cᵢ · cost(tᵢ, xᵢ) and Σ (Fᵢ(xᵢ) − min Fᵢ). Only the other losses need this."""
+        """Return Σ cᵢ · cost(tᵢ, xᵢ) and Σ (Fᵢ(xᵢ) − min Fᵢ)."""
         raise NotImplementedError
 
 
-SQUARED_LOSS = Loss()
+class Squared(Loss):
+    """The squared distance to the target. The kernels have their own versions of these formulas."""
+
+    name = "squared"
+    operations = Operation.SQUARED_DISTANCE | Operation.PROX | Operation.RANGE
+
+    def cost(self, targets: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return np.square(x - targets)
+
+    def value(self, data: NodeData, x: Tensor) -> Tensor:
+        s = data.inverse_data_weight
+        return torch.where(data.observed & (s > 0), (x - data.targets).square() / (2 * s), 0.0)
+
+    def prox(self, data: NodeData, step: Tensor) -> Callable[[Tensor], Tensor]:
+        s = data.inverse_data_weight.to(step.dtype)
+        beta = torch.where(s > 0, step / (step + s), 1.0) * data.observed
+        return lambda v: torch.lerp(v, data.targets, beta).clamp(data.low, data.high)
+
+    def conjugate(self, data: NodeData, u: Tensor) -> Tensor:
+        low, high = data.low.double(), data.high.double()
+        fitted = (data.targets + data.inverse_data_weight * u).clamp(low, high)
+        best = torch.where(data.observed, fitted, torch.where(u < 0, low, high))
+        return u * (best - low) - self.value(data, best)
+
+
+SQUARED_LOSS = Squared()
 
 
 @dataclass(frozen=True)
@@ -101,6 +185,23 @@ class Problem:
         return self.classes is not None
 
     @property
+    def channels(self) -> int:
+        return self.loss.channels(self.targets)
+
+    @property
+    def operations(self) -> Operation:
+        """What the loss and the penalty offer. On one channel, the norm is the absolute value."""
+        offered = self.loss.operations | self.penalty.operations
+        if Operation.EUCLIDEAN_NORM in offered and self.channels == 1:
+            return offered ^ Operation.EUCLIDEAN_NORM | Operation.LEVEL_SETS
+        return offered
+
+    @property
+    def separable(self) -> bool:
+        """Whether the channels are independent problems."""
+        return self.penalty.separable and self.loss.separable
+
+    @property
     def dtype(self) -> torch.dtype:
         """The dtype in which the user gets x."""
         return self.half or (torch.float64 if self.targets.itemsize == 8 else torch.float32)
@@ -122,7 +223,7 @@ class Problem:
     def require_memory(self, needed: float) -> None:
         """Raise on all ranks unless each has `needed` bytes free."""
         with self.comm.raising_on_all_ranks():
-            require_solver_memory(needed, self.graph, self.targets.shape[1], self.of_classes)
+            require_solver_memory(needed, self.graph, self.channels, self.of_classes)
 
     def weight_times_lam(self) -> np.ndarray:
         """Return each edge's factor in the objective, as [E] or [1] in float64."""

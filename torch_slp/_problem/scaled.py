@@ -5,6 +5,7 @@
 The data weight aᵢ = 2cᵢ / lam is the scaled form of the node weight cᵢ. Its inverse sᵢ = 1 / aᵢ is
 0 on a hard target. Targets are shifted and edge weights are scaled only where that is exact in
 floating point, so a certificate of the scaled problem holds for the numbers that the user gets.
+A loss with a proximal step of its own replaces the square.
 
 This module uses NumPy, because a torch operation on the CPU would start OpenMP threads. Those
 compete with the kernels' threads and hang in a forked child.
@@ -23,8 +24,8 @@ from .._graph.components import components
 from .._graph.edges import degrees
 from .._runtime.compile import kernel
 from .communicator import Communicator
-from .penalties import by_penalty
-from .problem import Problem, WarmStart
+from .operations import Operation
+from .problem import SQUARED_LOSS, NodeData, Problem, WarmStart
 
 _MAX_INVERSE_DATA_WEIGHT = 1e300  # Twice this value is still finite.
 _HEADROOM = 1e7  # The restarted method may lengthen a step by a factor of up to 1e6.
@@ -54,11 +55,15 @@ class ScaledProblem:
         if self.second_class_only:
             targets = np.ascontiguousarray(targets[:, 1:])
         self.targets = comm.with_ghosts(targets, self.edges.num_nodes, np.nan)
+        self.has_range = Operation.RANGE in problem.operations
         self._find_ranges()
         self._shift_targets()
+        if not self.has_range:
+            self._forget_ranges()
 
         # None stands for weights of 1. Other weights keep the dtype that the user gave.
         self.weight, unit = _scaled_weights(problem.graph.host_weight(), self.edges.count, comm)
+        self.weight_unit = unit
         # This is [N], or [1] if all entries are equal, and is always in float64.
         self.inverse_data_weight = _inverse_data_weight(problem, problem.lam * unit)
         # The user's objective is this multiple of the scaled one.
@@ -67,8 +72,8 @@ class ScaledProblem:
     def _find_ranges(self) -> None:
         """Find the range of the targets in each component. Some minimiser lies within it."""
         targets = self.targets
-        extremes = np.full((self.num_components, 2, self.channels), -np.inf, targets.dtype)
-        total, count = np.zeros((2, self.channels))
+        extremes = np.full((self.num_components, 2, targets.shape[1]), -np.inf, targets.dtype)
+        total, count = np.zeros((2, targets.shape[1]))
         by_column = self.num_components == 1 and not targets.flags.c_contiguous
         if by_column and np.isfinite(sums := targets.sum(axis=0)).all():
             extremes[0] = -targets.min(axis=0), targets.max(axis=0)
@@ -86,7 +91,7 @@ class ScaledProblem:
         """Remove any large offset from the targets, and measure each channel's scale."""
         low, high = self.unscaled_low, self.unscaled_high
         magnitude = np.where(high > low, np.maximum(abs(low), abs(high)), 0)
-        self.shift = None if self.literal else _exact_shift(low, high)
+        self.shift = None if self.literal or not self.has_range else _exact_shift(low, high)
         if self.second_class_only:  # With x − 1 as the unknown, both x and 1 − x are exact.
             self.shift = np.ones_like(low)
         if self.shift is not None:
@@ -97,9 +102,28 @@ class ScaledProblem:
         _check_span(self.span, self.targets.dtype)
         self.magnitude = self.comm.max(magnitude.max(axis=0, initial=0))
 
+    def _forget_ranges(self) -> None:
+        """Keep the range only as a guess at the scale of x. The loss defines x on every node."""
+        shape = self.num_components, self.problem.channels
+        self.low, self.high = np.full(shape, -np.inf), np.full(shape, np.inf)
+        self.unreachable = np.zeros(shape, bool)
+        self.span = np.full(shape[1], self.span.max())
+        self.magnitude = np.full(shape[1], self.magnitude.max())
+
     @property
     def channels(self) -> int:
-        return self.targets.shape[1]
+        return self.targets.shape[1] if self.has_range else self.problem.channels
+
+    def node_data(self) -> NodeData:
+        observed = ~np.isnan(self.targets)
+        return NodeData(
+            targets=np.where(observed, self.targets, 0),
+            observed=observed,
+            inverse_data_weight=self.inverse_data_weight[:, None],
+            low=self.by_node(self.low),
+            high=self.by_node(self.high),
+            parameters=self.problem.loss.parameters(observed, self.weight_unit),
+        )
 
     def select(self, channels: np.ndarray) -> "ScaledProblem":
         """Restrict `targets`, `low` and `high` to some sorted channels, for one engine."""
@@ -131,6 +155,8 @@ class ScaledProblem:
         """1/d, or 0 on isolated nodes. It is capped against overflow, as short steps are safe."""
         degree, dtype = self.degree(), self.targets.dtype
         min_degree = _HEADROOM * max(float(self.span.max()), 1) / float(np.finfo(dtype).max)
+        if self.problem.loss is not SQUARED_LOSS:  # Its isolated nodes do not start at the optimum.
+            degree = np.where(degree > 0, degree, 1.0)
         return ((degree > 0) / np.maximum(degree, min_degree)).astype(dtype)
 
     def paper_steps(self) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +195,7 @@ class ScaledProblem:
 
     @property
     def is_smooth(self) -> bool:
-        return by_penalty(self.penalty.name, {"l1": False, "l2": False, "squared": True})
+        return self.penalty.power > 1
 
     def channel_box(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
         low, high = self.box64
@@ -215,11 +241,15 @@ class ScaledProblem:
 
     def cold_start(self) -> WarmStart:
         """Start at the targets, and at the middle of their range on unobserved nodes."""
+        if not self.has_range:
+            return WarmStart(np.zeros((self.edges.num_nodes, self.channels)))
         low, high = self.by_node(self.low), self.by_node(self.high)
         return WarmStart(np.where(np.isnan(self.targets), low + (high - low) / 2, self.targets))
 
     def scale_start(self, start: WarmStart) -> WarmStart:
         """Convert a warm start to scaled units, and make it feasible."""
+        if not self.has_range:
+            return start
         x = start.x[:, -self.channels :].astype(self.targets.dtype)
         x = self.comm.with_ghosts(x, self.edges.num_nodes, 0)
         if self.literal:

@@ -14,6 +14,7 @@ from .._problem.problem import SQUARED_LOSS, Answer, Problem, WarmStart
 from .._problem.scaled import ScaledProblem
 from .._runtime.memory import TooLargeError
 from .loop import Options, converge
+from .methods.admm import ADMM
 from .methods.condat import solve_series
 from .methods.conjugate_gradients import ConjugateGradients
 from .methods.group_fused_lasso import GroupFusedLasso
@@ -38,6 +39,7 @@ METHODS: dict[str, tuple[type[Method], ...]] = {
         ParametricMaxFlow,
         PolishedL1,
         PolishedL2,
+        ADMM,
         RestartedHalpern,
     ),
     "restarted": (RestartedHalpern,),
@@ -120,10 +122,8 @@ def switch_method(method: Method) -> Method:
 
 def _is_simple_series(problem: Problem, options: Options) -> bool:
     """Whether this is a complete series under "l1", with nothing that needs the loop."""
-    name, targets = problem.penalty.name, problem.targets
     return (
-        problem.loss is SQUARED_LOSS
-        and (name == "l1" or (name == "l2" and targets.shape[1] == 1))
+        ForestDP.NEEDS in problem.operations
         and problem.lam > 0
         and not (problem.of_classes or problem.half or problem.comm.size > 1)
         and options.method == "auto"
@@ -131,7 +131,7 @@ def _is_simple_series(problem: Problem, options: Options) -> bool:
         and not (options.callback or options.progress)
         and options.fused
         and problem.graph.edges.derived(is_series)
-        and not np.count_nonzero(np.isnan(targets))
+        and not np.count_nonzero(np.isnan(problem.targets))
     )
 
 

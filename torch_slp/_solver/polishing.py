@@ -28,6 +28,7 @@ from .._graph.edge_list import EdgeList
 from .._graph.edges import Edges, sort_edges
 from .._graph.preparing import PreparedGraph
 from .._problem.certificate import is_rounding
+from .._problem.operations import Operation
 from .._problem.penalties import PENALTIES
 from .._problem.problem import Answer, Problem, WarmStart
 from .._problem.scaled import ScaledProblem
@@ -321,7 +322,10 @@ _THRESHOLDS = 64  # This many thresholds are divided among the intervals between
 def label_values(scaled: ScaledProblem) -> list[np.ndarray] | None:
     """Return each channel's distinct targets, or None if rounding to them does not apply."""
     comm = scaled.comm
-    if scaled.penalty.name != "l1":
+    if (
+        Operation.SQUARED_DISTANCE not in scaled.problem.operations
+        or Operation.LEVEL_SETS not in scaled.penalty.operations
+    ):
         return None
     targets, levels = scaled.targets, []
     soft = (scaled.inverse_data_weight > 0)[:, None]

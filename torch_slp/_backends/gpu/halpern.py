@@ -200,17 +200,22 @@ class TritonEngine(TensorEngine):
     def __init__(self, scaled: ScaledProblem, first: InitialState) -> None:
         super().__init__(scaled, first)
         cache_of(self.pairs).max_neighbours = scaled.edges.max_neighbours
-        self.rows = rows = Rows.holding(self.pairs, len(self.targets))
+        self.rows = rows = Rows.holding(self.pairs, len(self.data.targets))
         self.exact_weights = rows.to_half_edges(self.weight.double())
-        self.with_holes = torch.where(self.observed, self.targets, torch.nan)
-        inverse_data_weight = self.inverse_data_weight.to(self.dtype).expand_as(self.inverse_degree)
-        boxes = (self.low.expand_as(self.targets), self.high.expand_as(self.targets))
+        self.with_holes = torch.where(self.data.observed, self.data.targets, torch.nan)
+        inverse_data_weight = self.data.inverse_data_weight.to(self.dtype).expand_as(
+            self.inverse_degree
+        )
+        boxes = (
+            self.data.low.expand_as(self.data.targets),
+            self.data.high.expand_as(self.data.targets),
+        )
         by_node = (self.inverse_degree, inverse_data_weight, self.with_holes, *boxes)
         self.coefficients = (self.exact_weights.to(self.dtype), *(t.contiguous() for t in by_node))
         for name in EDGE_FIELDS:
             dual = rows.to_half_edges(getattr(self.state, name))
             setattr(self.state, name, torch.where(rows.is_lower_end[:, None], dual, -dual))
-        self.sink = torch.empty_like(self.targets)
+        self.sink = torch.empty_like(self.data.targets)
         self.new_dual = dual_buffers(self.state.dual, scaled.penalty.name)[1]
         self.code = code_of(scaled.penalty.name)
         self._exchange_ghosts(self.state.extrapolated)
@@ -273,7 +278,7 @@ class TritonEngine(TensorEngine):
         return self._over_nodes(sums[:, 0]), sums[:, 1] if subgradients else None
 
     def _edge_sums(self, omega: np.ndarray) -> EdgeSums:
-        state, (size, channels) = self.state, self.targets.shape
+        state, (size, channels) = self.state, self.data.targets.shape
         y, sums = torch.empty_like(state.dual), self.exact_weights.new_empty((size, 5, channels))
         arrays = (
             self.exact_weights,

@@ -16,7 +16,7 @@ class _SharedIncidence(algorithm1.Incidence):
     """An incidence matrix that overlaps the halo exchange with the product for its own nodes."""
 
     def __init__(self, engine: TensorEngine, dtype: torch.dtype) -> None:
-        like = engine.targets.to(dtype)
+        like = engine.data.targets.to(dtype)
         super().__init__(algorithm1.IncidencePassing(), engine.pairs, engine.weight.to(dtype), like)
         self.comm = engine.comm
         self.sent = engine.sent
@@ -51,14 +51,14 @@ class TorchEngine(TensorEngine):
     @cached_property
     def _paper_steps(self) -> tuple[Tensor, Tensor]:
         gamma, beta = (self._tensor(values[:, None]) for values in self.scaled.paper_steps())
-        return gamma, beta * self.observed
+        return gamma, beta * self.data.observed
 
     def iterate(self, done: int, count: int) -> None:
         state, self.last_next_dual = self.state, None
         before = algorithm1.Iterates(
             x=state.anchor, extrapolated=state.extrapolated, mean=state.x, dual=state.dual
         )
-        fixed = (self.incidence, self.targets, *self._paper_steps, self.penalty.name)
+        fixed = (self.incidence, self.data.targets, *self._paper_steps, self.penalty.name)
         state.anchor, state.extrapolated, state.x, state.dual = algorithm1.iterate(
             *fixed, done, count, before
         )
@@ -71,11 +71,7 @@ class TorchEngine(TensorEngine):
         state, self.last_next_dual = self.state, None
         ages, half_omega = self._by_channel(age), self._by_channel(omega / 2)
         gamma = self.inverse_degree * self._by_channel(STEP / omega)
-        inverse_data_weight = self.inverse_data_weight.to(self.dtype)
-        beta = (
-            torch.where(inverse_data_weight > 0, gamma / (gamma + inverse_data_weight), 1.0)
-            * self.observed
-        )
+        prox = self.loss.prox(self.data, gamma)
         for k in range(count):
             fraction = (ages + k) / (ages + k + 1)
             y = self._next_dual(half_omega)
@@ -84,7 +80,7 @@ class TorchEngine(TensorEngine):
             )
             x = state.anchor.addcmul(fraction, state.extrapolated - state.anchor)
             v = x - gamma * self.incidence.divergence(state.dual)
-            state.x = torch.lerp(v, self.targets, beta).clamp(self.low, self.high)
+            state.x = prox(v)
             state.extrapolated = state.x + state.x - x
 
     def _variation(self, x: Tensor, subgradients: bool) -> tuple[Tensor, Tensor | None]:

@@ -16,13 +16,15 @@ from ..._graph.edge_list import MAX_NODES
 from ..._graph.edges import INTERIOR, Edges
 from ..._graph.preparing import PreparedGraph
 from ..._runtime.compile import kernel, uint32, value_at
+from ..operations import Operation
 from ..problem import Answer, Loss, NodeTerms, Problem, WarmStart
 
 
 @dataclass(frozen=True)
 class Absolute(Loss):
     name = "absolute"
-    penalties = ("l1",)
+    operations = Operation.PINBALL | Operation.RANGE
+    needs = Operation.LEVEL_SETS
     has_unit = False
 
     quantile: float = 0.5

@@ -11,6 +11,7 @@ import numpy as np
 from ..._inputs.arguments import first_true
 from ..._runtime.compile import clip, inlined, kernel, uint32, value_at
 from ..._runtime.messages import Argument, ArgumentError
+from ..operations import Operation
 from ..problem import Loss, NodeTerms, Problem
 
 # Within this distance of a ratio of 1, four Taylor terms give the deviance to rounding.
@@ -19,7 +20,7 @@ _SERIES_RADIUS = 1e-3
 
 class Poisson(Loss):
     name = "poisson"
-    penalties = ("l1",)
+    needs = Operation.LEVEL_SETS
     dispersion = 1.0
     max_target: ClassVar[float] = np.inf
 

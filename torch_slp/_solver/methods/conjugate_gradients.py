@@ -17,6 +17,7 @@ import numpy as np
 from ..._graph.adjacency import Arcs, arcs, edge_values_to_arcs
 from ..._graph.components import components
 from ..._graph.edges import Edges
+from ..._problem.operations import Operation
 from ..._problem.scaled import ScaledProblem
 from ..._runtime.compile import inlined, kernel
 from ..._runtime.threads import parallel_for, stop_if_cancelled
@@ -27,7 +28,7 @@ from .channelwise import ChannelSolver, ChannelwiseMethod, Point
 
 
 class ConjugateGradients(ChannelwiseMethod):
-    PENALTIES = ("squared",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.LAPLACIAN
 
     def __init__(self, scaled: ScaledProblem, options: Options) -> None:
         super().__init__(scaled, options)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._graph.forests import is_series
 from ..._problem.certificate import certify
+from ..._problem.operations import Operation
 from ..._problem.penalties import safety_margin
 from ..._problem.problem import WarmStart
 from ..._problem.scaled import ScaledProblem
@@ -30,7 +31,7 @@ _SAFE_RANGE = 1e-100, 1e100  # No sum overflows for data weights in this range.
 
 
 class GroupFusedLasso(Method):
-    PENALTIES = ("l2",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.EUCLIDEAN_NORM
 
     @classmethod
     def supports(cls, scaled: ScaledProblem, options: Options) -> bool:

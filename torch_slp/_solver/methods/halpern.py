@@ -1,7 +1,8 @@
 """Restarted, reflected Halpern PDHG with adaptive primal weights: the general method.
 
 It follows arXiv 2407.16144 and 2509.23903, but each independent channel has its own primal weight
-and restart schedule. It supports every penalty, graph, device and number of ranks.
+and restart schedule. It supports every penalty, graph, device and number of ranks, and every
+loss that has a proximal step.
 
 Its iterates are only nearly constant on their segments. Under `method="auto"`, `PolishedL1` and
 `PolishedL2` therefore end on a polished point, which must itself reach the tolerance.
@@ -12,6 +13,7 @@ import numpy as np
 from ..._backends.interface import STEP, InitialState, Residuals, State
 from ..._inputs.arguments import as_numpy
 from ..._problem.certificate import certify
+from ..._problem.operations import Operation
 from ..._problem.problem import Answer, Problem, WarmStart
 from ..._problem.scaled import ScaledProblem
 from ..._runtime.threads import parallel_for
@@ -33,6 +35,7 @@ _ROUNDING_TRIGGER = 0.05
 class RestartedHalpern(PrimalDual):
     """It keeps the best point and the best dual so far, for each independent channel."""
 
+    NEEDS = Operation.PROX
     SAVED = (*PrimalDual.SAVED, "omega", "age", "first_residual", "last_residual", "next_rounding")
 
     def __init__(
@@ -40,7 +43,7 @@ class RestartedHalpern(PrimalDual):
     ) -> None:
         super().__init__(scaled, options, first, active)
         span = scaled.span
-        if not self.scaled.penalty.separable:
+        if not self.scaled.problem.separable:
             span = np.full_like(span, span.max())
         power = self.scaled.penalty.power
         self.natural_omega = np.where(span > 0, span, 1) ** (power - 2)
@@ -202,7 +205,7 @@ class _Polished(RestartedHalpern):
 
 
 class PolishedL1(_Polished):
-    PENALTIES = ("l1",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.LEVEL_SETS
 
     def _finished(self) -> np.ndarray:
         finished, nearly_converged = ~self.active, self.active & self.within(_POLISH_GAP * self.tol)
@@ -232,7 +235,7 @@ _GIVE_UP_GAP = 1e-4
 
 
 class PolishedL2(_Polished):
-    PENALTIES = ("l2",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.EUCLIDEAN_NORM
 
     def __init__(
         self, scaled: ScaledProblem, options: Options, first: InitialState, active: np.ndarray

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..._problem.operations import Operation
 from ..._problem.problem import Answer, Bounds, WarmStart
 from ..._problem.scaled import ScaledProblem
 from ..loop import Options
@@ -12,9 +13,7 @@ from ..loop import Options
 class Method:
     """The objective and the bound are kept for each channel, in the units of `ScaledProblem`."""
 
-    # These are the supported penalties and losses. On one channel, "l2" counts as "l1".
-    PENALTIES: ClassVar[tuple[str, ...]]
-    LOSSES: ClassVar[tuple[str, ...]] = ("squared",)
+    NEEDS: ClassVar[Operation]  # what the loss and the penalty must offer
 
     x: np.ndarray  # [N, C]
     stalled = False  # whether rounding keeps the gap from falling
@@ -35,10 +34,7 @@ class Method:
 
         `dispatch.py` decides whether it should.
         """
-        penalty = scaled.penalty.name
-        if penalty == "l2" and scaled.channels == 1:
-            penalty = "l1"
-        return penalty in cls.PENALTIES and scaled.problem.loss.name in cls.LOSSES
+        return cls.NEEDS in scaled.problem.operations
 
     @classmethod
     def begin(cls, scaled: ScaledProblem, options: Options, start: WarmStart | None) -> "Method":
@@ -71,7 +67,7 @@ class Method:
 
     def grouped(self, values: np.ndarray) -> np.ndarray:
         """Sum per-channel values over each group of channels that reaches `tol` together."""
-        apart = not self.scaled.problem.of_classes and self.scaled.penalty.separable
+        apart = not self.scaled.problem.of_classes and self.scaled.problem.separable
         return values if apart else values.sum(keepdims=True)
 
     @property

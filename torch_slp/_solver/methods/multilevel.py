@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._graph.grids import find_strides
+from ..._problem.operations import Operation
 from ..._problem.scaled import ScaledProblem
 from ..._runtime.compile import clip, kernel
 from ..._runtime.threads import parallel_invoke
@@ -32,7 +33,7 @@ _CLOSE = 0.02  # A warm start with a larger gap is worse than a start from the c
 
 
 class Multilevel(ChannelwiseMethod):
-    PENALTIES = ("l1",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.LEVEL_SETS
 
     @property
     def interval(self) -> int:

@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._graph.adjacency import arcs, edge_values_to_arcs, has_poor_locality, reordered_arcs
 from ..._graph.components import find
+from ..._problem.operations import Operation
 from ..._problem.scaled import ScaledProblem
 from ..._runtime.compile import inlined, int64, kernel
 from ..._runtime.threads import parallel_for
@@ -333,7 +334,7 @@ def _read_dual(
 
 
 class ParametricMaxFlow(ChannelwiseMethod):
-    PENALTIES = ("l1",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.LEVEL_SETS
 
     def __init__(self, scaled: ScaledProblem, options: Options) -> None:
         super().__init__(scaled, options)

@@ -7,7 +7,7 @@ These methods run on a backend's engines, and so on any device and any number of
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 from ..._backends.choice import resolve
 from ..._backends.fused.halpern import FusedEngine
 from ..._backends.interface import NODE_FIELDS, Engine, Field, InitialState, Residuals, State
+from ..._problem.operations import Operation
 from ..._problem.problem import WarmStart
 from ..._problem.scaled import ScaledProblem
 from ..loop import Options
@@ -44,7 +45,6 @@ def in_working_dtype(
 
 
 class PrimalDual(Method):
-    PENALTIES: ClassVar[tuple[str, ...]] = ("l1", "l2", "squared")
     # Together with the engines' arrays, these attributes are the whole state that a checkpoint
     # stores.
     SAVED: tuple[str, ...] = ("active", "iterations", "objective", "bound", "x")
@@ -57,11 +57,13 @@ class PrimalDual(Method):
         if scaled.device.type == "cpu":  # Other devices report their own out-of-memory errors.
             sizes = (scaled.edges.num_nodes, scaled.edges.count, len(active))
             scaled.problem.require_memory(
-                solver_bytes(*sizes, scaled.targets.itemsize, options.fused)
+                solver_bytes(
+                    *sizes, scaled.targets.itemsize, options.fused and _has_kernels(scaled)
+                )
             )
         self.blocks = ChannelBlocks(scaled, options, first, active)
         self.active, self.omega = active, np.zeros(len(active))
-        self._x = np.empty_like(scaled.targets)
+        self._x = np.empty((len(scaled.targets), scaled.channels), scaled.targets.dtype)
         # The best points that are still on a device. Each entry holds a block's channels, a mask of
         # those that have improved, and the block's x.
         self._on_device: dict[bytes, tuple[np.ndarray, np.ndarray, Tensor]] = {}
@@ -133,7 +135,7 @@ class PrimalDual(Method):
     def _reduce_sums(self, local_sums: np.ndarray) -> np.ndarray:
         """Sum over the ranks. Coupled channels all get their mean, so that they decide alike."""
         sums = self.comm.sum(local_sums)
-        if not self.scaled.penalty.separable:
+        if not self.scaled.problem.separable:
             sums[:] = sums.mean(axis=-1, keepdims=True)
         return sums
 
@@ -205,6 +207,8 @@ class Algorithm1(PrimalDual):
     Its point is the running average, and its dual is the last iterate.
     """
 
+    NEEDS = Operation.SQUARED_DISTANCE
+
     @classmethod
     def begin(cls, scaled: ScaledProblem, options: Options, start: WarmStart | None) -> Method:
         x, dual = (None, None) if start is None else in_working_dtype(scaled, start)
@@ -236,6 +240,10 @@ class Algorithm1(PrimalDual):
 _REGROUP_COST = 60  # Moving channels to new engines costs about this many iterations.
 
 
+def _has_kernels(scaled: ScaledProblem) -> bool:
+    return Operation.SQUARED_DISTANCE | Operation.PENALTY_KERNELS in scaled.problem.operations
+
+
 def _engine_type(scaled: ScaledProblem, backend: str, channels: int) -> type[Engine]:
     """Choose the engine.
 
@@ -243,7 +251,8 @@ def _engine_type(scaled: ScaledProblem, backend: str, channels: int) -> type[Eng
     """
     dtype = getattr(torch, scaled.targets.dtype.name)
     backend = resolve(backend, scaled.device, dtype, channels, scaled.penalty.name)
-    if scaled.comm.max(backend == "torch"):  # All ranks need the same order of halo exchanges.
+    # Only the torch engine takes any loss. All ranks need the same order of halo exchanges.
+    if scaled.comm.max(backend == "torch" or not _has_kernels(scaled)):
         backend = "torch"
     if backend == "triton":
         from ..._backends.gpu.halpern import TritonEngine

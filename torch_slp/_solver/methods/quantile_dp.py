@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._graph.forests import is_forest, rooted
 from ..._problem.losses.absolute import Absolute
+from ..._problem.operations import Operation
 from ..._problem.problem import WarmStart
 from ..._problem.scaled import ScaledProblem
 from ..._runtime.compile import clip, inlined, kernel, value_at
@@ -23,8 +24,7 @@ _MIN, _MAX = 0, 1
 
 
 class QuantileDP(OtherLossMethod):
-    PENALTIES = ("l1",)
-    LOSSES = ("absolute",)
+    NEEDS = Operation.PINBALL | Operation.LEVEL_SETS
     interval = 1
 
     @classmethod

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._graph.forests import is_forest, rooted
+from ..._problem.operations import Operation
 from ..._problem.scaled import ScaledProblem
 from ..._runtime.compile import as_kernel_array, clip, inlined, int64, kernel, value_at
 from ..._runtime.threads import parallel_for, stop_if_cancelled
@@ -30,7 +31,7 @@ _HARD_TOLERANCE = 1e-9  # Knots cannot resolve a narrower ramp, so such a target
 
 
 class ForestDP(ChannelwiseMethod):
-    PENALTIES = ("l1",)
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.LEVEL_SETS
 
     @classmethod
     def supports(cls, scaled: ScaledProblem, options: Options) -> bool:

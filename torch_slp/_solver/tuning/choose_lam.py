@@ -16,7 +16,7 @@ import numpy as np
 from ..._graph.components import components, label_segments
 from ..._graph.edges import Edges
 from ..._graph.forests import is_forest
-from ..._problem.penalties import by_penalty
+from ..._problem.operations import Operation
 from ..._problem.problem import SQUARED_LOSS, Problem, WarmStart
 from ..._runtime.messages import Argument, ArgumentError
 from ..dispatch import minimise
@@ -88,8 +88,7 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
     roughness = _roughness(problem)
     if not total or not roughness:  # Every `lam` then gives the same fit.
         return Choice(0.0 if problem.loss is SQUARED_LOSS else unit)
-    one_channel = observed.shape[1] == 1
-    has_sure = by_penalty(problem.penalty.name, {"l1": True, "l2": one_channel, "squared": False})
+    has_sure = Operation.LEVEL_SETS in problem.operations
     scales = problem.loss.has_unit and problem.penalty.power == 1
     guess = unit * observed.mean() * (roughness if scales else _UNITLESS_LAM)
     if problem.of_classes or observed.mean(axis=0).min() < _MIN_OBSERVED_FOR_SURE:

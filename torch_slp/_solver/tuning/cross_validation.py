@@ -20,6 +20,26 @@ _FOLDS = 4
 _TOL = 1e-3
 
 
+def choose_folds(
+    problem: Problem, soft: np.ndarray, num_tested: int, blocks: int = 1
+) -> list[np.ndarray]:
+    """Divide the `soft` nodes into four folds, and return as many as hold `num_tested` nodes."""
+    number = np.arange(len(soft)) if blocks == 1 else _blocks(problem.graph.edges, blocks)[soft]
+    fold = ((number + 1) * _GOLDEN_RATIO % 1 * _FOLDS).astype(int)
+    if problem.of_classes:  # Each class and each column keeps at least one label.
+        kept = soft[np.unique(problem.targets[soft].argmax(axis=1), return_index=True)[1]]
+    else:
+        kept = problem.observed.argmax(axis=0)
+    fold[np.isin(soft, kept)] = -1
+    count = min(math.ceil(_FOLDS * num_tested / len(soft)), _FOLDS)
+    return [held for k in range(count) if len(held := soft[fold == k])]
+
+
+def paired_z_score(gains: np.ndarray) -> float:
+    """Return the sum of the nodes' gains in units of its standard error."""
+    return float(gains.sum() / max(np.sqrt(np.square(gains).sum()), 1e-300))
+
+
 class CrossValidation:
     """Four-fold cross-validation that uses only as many folds as it takes to test `num_tested`
     nodes.
@@ -32,15 +52,7 @@ class CrossValidation:
         self, problem: Problem, soft: np.ndarray, num_tested: int, blocks: int = 1
     ) -> None:
         self.problem = problem
-        number = np.arange(len(soft)) if blocks == 1 else _blocks(problem.graph.edges, blocks)[soft]
-        fold = ((number + 1) * _GOLDEN_RATIO % 1 * _FOLDS).astype(int)
-        if problem.of_classes:  # Each class and each column keeps at least one label.
-            kept = soft[np.unique(problem.targets[soft].argmax(axis=1), return_index=True)[1]]
-        else:
-            kept = problem.observed.argmax(axis=0)
-        fold[np.isin(soft, kept)] = -1
-        count = min(math.ceil(_FOLDS * num_tested / len(soft)), _FOLDS)
-        self.folds = [held for k in range(count) if len(held := soft[fold == k])]
+        self.folds = choose_folds(problem, soft, num_tested, blocks)
         if not self.folds:
             raise ArgumentError(
                 "expected labels to hold out for ",
@@ -62,8 +74,7 @@ class CrossValidation:
 
     def z_score(self, lam: float, other: float) -> float:
         """Return the z-score of the paired test that `other` predicts better than `lam`."""
-        gains = self.losses(lam) - self.losses(other)
-        return float(gains.sum() / max(np.sqrt(np.square(gains).sum()), 1e-300))
+        return paired_z_score(self.losses(lam) - self.losses(other))
 
     def _without(self, held: np.ndarray, labels: int) -> Problem:
         """Return the training problem of a fold.
