@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from torch_slp import Graph, classify, solve
-from torch_slp.sklearn import SLPClassifier, SLPRegressor
+from torch_slp.sklearn import SLPClassifier, SLPLocalRegressor, SLPRegressor
 
 X, TRUTH = make_moons(300, noise=0.06, random_state=0)
 NEW, NEW_TRUTH = make_moons(100, noise=0.06, random_state=1)
@@ -22,7 +22,9 @@ VALUES = np.where(Y < 0, np.nan, 10.0 * Y)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
-@parametrize_with_checks([SLPClassifier(), SLPClassifier(use_features=True), SLPRegressor()])
+@parametrize_with_checks(
+    [SLPClassifier(), SLPClassifier(use_features=True), SLPRegressor(), SLPLocalRegressor()]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -13,12 +13,14 @@ __all__ = [
     "Classification",
     "Graph",
     "Refinement",
+    "Regression",
     "SLPConv",
     "SLPLayer",
     "Solution",
     "change_points",
     "classify",
     "refine",
+    "regress",
     "solve",
     "suggest",
     "total_variation",
@@ -36,6 +38,7 @@ if _TYPE_CHECKING:
     from ._layers.conv import SLPConv
     from ._layers.layer import SLPLayer
     from ._refine.refine import Refinement, refine
+    from ._regress.regress import Regression, regress
 
 # Names load on first use, so that `torch-slp --help` does not wait for torch.
 _HOMES = {
@@ -43,12 +46,14 @@ _HOMES = {
     "Classification": "._classify.classify",
     "Graph": "._api.graph",
     "Refinement": "._refine.refine",
+    "Regression": "._regress.regress",
     "SLPConv": "._layers.conv",
     "SLPLayer": "._layers.layer",
     "Solution": "._api.solution",
     "change_points": "._changes.change_points",
     "classify": "._classify.classify",
     "refine": "._refine.refine",
+    "regress": "._regress.regress",
     "solve": "._api.solve",
     "suggest": "._classify.suggest",
     "total_variation": "._api.variation",

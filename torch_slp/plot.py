@@ -1,5 +1,6 @@
 """Plots of results, with Matplotlib. Needs the extra ``plot``."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ except ImportError as error:
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ._api.solution import Solution
@@ -19,12 +21,14 @@ from ._changes.result import ChangePoints
 from ._classify.classify import Classification
 from ._graph.pivot_mds import layout
 from ._inputs.arguments import Array, as_numpy, describe
+from ._regress.regress import Regression
 
-__all__ = ["convergence", "solution"]
+__all__ = ["coefficients", "convergence", "solution"]
 
 _MAX_LEGEND = 20
 _JUMP = 0.05  # An edge counts as cut if the signal jumps by this fraction of its range.
 _UNREACHABLE = "0.8"
+_MAX_PANELS, _PANELS_IN_A_ROW = 36, 3
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -60,6 +64,8 @@ def solution(
     """
     if isinstance(result, ChangePoints):
         return _series(result, ax, channel, legend)
+    if isinstance(result, Regression):
+        raise TypeError("expected one signal, got the result of regress; use plot.coefficients")
     if not isinstance(result, Solution | Classification):
         expected = "the result of solve or classify, or of change_points"
         raise TypeError(f"expected {expected}, got {describe(result)}")
@@ -67,9 +73,7 @@ def solution(
     reachable, given = as_numpy(result.reachable, "reachable").ravel(), result._given
     if len(reachable) != size:
         raise ValueError(f"expected a result for all {size} nodes, got one rank's {len(reachable)}")
-    pos = layout(edges, size) if pos is None else as_numpy(pos, "pos")
-    if pos.shape != (size, 2):
-        raise ValueError(f"expected pos of shape [{size}, 2], got {list(pos.shape)}")
+    pos = _positions(pos, edges, size)
     x, y = pos.T
     ax, area = _axes(ax), float(np.clip(25_000 / size, 0.5, 120))
 
@@ -124,6 +128,65 @@ def solution(
         for text in ax.legend(handles=handles, frameon=False, **style).get_texts():
             text.set_parse_math(False)
     return ax
+
+
+def _positions(pos: Array, edges: np.ndarray, size: int) -> np.ndarray:
+    pos = layout(edges, size) if pos is None else as_numpy(pos, "pos")
+    if pos.shape != (size, 2):
+        raise ValueError(f"expected pos of shape [{size}, 2], got {list(pos.shape)}")
+    return pos
+
+
+def coefficients(
+    result: Regression,
+    pos: Array = None,
+    *,
+    feature_names: Sequence[str] | None = None,
+    figure: Figure | None = None,
+) -> Figure:
+    """Map each coefficient of a regression in a panel of its own.
+
+    The first panel has each node's prediction at the mean of the features. An intercept would
+    mostly mirror the slopes, wherever 0 is far from that mean. The colours span the middle 98 %.
+
+    Args:
+        result: What :func:`~torch_slp.regress` returned.
+        pos: Coordinates of shape ``[N, 2]``. By default they are computed from the graph.
+        feature_names: By default, the columns of a pandas ``x``.
+        figure: An empty figure to draw in; a new one by default.
+    """
+    if not isinstance(result, Regression):
+        raise TypeError(f"expected the result of regress, got {describe(result)}")
+    size = result.graph.num_nodes
+    slopes = as_numpy(result.coef, "coef").reshape(size, -1)
+    names = result._feature_names if feature_names is None else list(feature_names)
+    if len(names) != slopes.shape[1]:
+        raise ValueError(f"expected {slopes.shape[1]} feature_names, got {len(names)}")
+    if len(names) >= _MAX_PANELS:
+        raise ValueError(f"expected under {_MAX_PANELS} features to draw, got {len(names)}")
+    pos = _positions(pos, as_numpy(result.graph.edge_index, "edge_index"), size)
+    level = as_numpy(result.intercept, "intercept").ravel()
+    level = level + np.einsum("nk,k->n", slopes, result._feature_mean)
+    titles = [f"slope of {n if isinstance(n, str) else f'feature {n}'}" for n in names]
+    panels = list(zip(["level at the mean features", *titles], [level, *slopes.T], strict=True))
+
+    rows = math.ceil(len(panels) / _PANELS_IN_A_ROW)
+    columns = math.ceil(len(panels) / rows)
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(3.6 * columns, 3.1 * rows), layout="constrained")
+    area = float(np.clip(25_000 / size, 0.5, 60))
+    for place, (title, values) in enumerate(panels, 1):
+        ax = figure.add_subplot(rows, columns, place)
+        low, high = np.quantile(values, [0.01, 0.99])
+        style: dict[str, Any] = {"linewidths": 0, "rasterized": size > 5000}
+        dots = ax.scatter(pos[:, 0], pos[:, 1], area, values, vmin=low, vmax=high, **style)
+        figure.colorbar(dots, ax=ax, shrink=0.7)
+        ax.set_title(title[:40], parse_math=False)
+        ax.set_aspect("equal")
+        ax.set_axis_off()
+    return figure
 
 
 def _column(signal: np.ndarray, size: int, channel: int) -> np.ndarray:

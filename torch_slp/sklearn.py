@@ -1,6 +1,7 @@
 """Semi-supervised estimators for scikit-learn. Needs the extra ``sklearn``."""
 
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,15 +22,17 @@ from sklearn.utils.validation import check_is_fitted, check_non_negative, valida
 
 from ._api.features import read_features
 from ._api.graph import Graph
+from ._api.matching import warn_misaligned
 from ._api.solve import solve
 from ._classify.classify import AllLabelled, classify, read_proportions
 from ._classify.embedding import ColumnScaling, Embedding, embed
 from ._graph.knn import affinity, distinct_rows, neighbour_graph
 from ._inputs.arguments import Array, one_of, whole_number
 from ._inputs.missing import Entries, read_entries, warn_wrapped
+from ._regress.regress import regress
 from ._runtime.messages import warn
 
-__all__ = ["SLPClassifier", "SLPRegressor"]
+__all__ = ["SLPClassifier", "SLPLocalRegressor", "SLPRegressor"]
 
 _SOLVE_OPTIONS = ("lam", "penalty", "loss", "quantile", "tol", "max_iter")
 _FLAT = 0.25  # A fit is flat below this fraction of the labels' standard deviation.
@@ -94,9 +97,9 @@ class _GraphEstimator(BaseEstimator):
 
         return Graph(neighbour_graph(search, k, self._originals, self._copy_of))
 
-    def _extend(self, X: Array, values: np.ndarray, reachable: np.ndarray) -> np.ndarray:
+    def _extend(self, X: Any, values: np.ndarray, reachable: np.ndarray) -> np.ndarray:
         """Return the weighted mean of `values` over each new point's reachable neighbours."""
-        weights = X = self._validate(X, reset=False)
+        weights = X
         fallback, known = values[reachable].mean(axis=0), reachable.astype(np.float64)
         values = values * known[:, None]
         if self.kernel == "knn":
@@ -144,12 +147,6 @@ def _entries(y: Array) -> Entries:
         return read_entries(list(y) if isinstance(y, tuple) else y)
     except TypeError as error:  # scikit-learn's convention is a ValueError
         raise ValueError(f"Unknown label type: {error}") from None
-
-
-def _warn_misaligned(X: Array, y: Array) -> None:
-    indexed = hasattr(X, "iloc") and hasattr(y, "iloc") and X.index.is_unique
-    if indexed and not X.index.equals(y.index) and X.index.isin(y.index).all():
-        warn("rows are matched by position, but X and y have their index in different orders")
 
 
 class SLPClassifier(ClassifierMixin, _GraphEstimator):
@@ -217,7 +214,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
 
     def fit(self, X: Array, y: Array) -> "SLPClassifier":
         """Spread the labels over all rows of ``X``."""
-        _warn_misaligned(X, y)
+        warn_misaligned(X, y, "X")
         X, (y, known) = self._validate(X, reset=True), _read_classes(y)
         check_consistent_length(X, y)
         if y.dtype.kind in "if" and set(np.unique(y)) == {-1, 1}:
@@ -244,7 +241,9 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
     def predict_proba(self, X: Array) -> np.ndarray:
         """Return the weighted mean of the scores of the nearest training points."""
         check_is_fitted(self)
-        return self._extend(X, self.label_distributions_, self.reachable_)
+        return self._extend(
+            self._validate(X, reset=False), self.label_distributions_, self.reachable_
+        )
 
     def predict(self, X: Array) -> np.ndarray:
         """Return the class with the highest :meth:`predict_proba`."""
@@ -261,7 +260,7 @@ class SLPClassifier(ClassifierMixin, _GraphEstimator):
 
 def _read_values(y: Array) -> np.ndarray:
     if y is None:
-        raise ValueError("SLPRegressor requires y to be passed, but the target y is None")
+        raise ValueError("The regressor requires y to be passed, but the target y is None")
     options = {"ensure_2d": False, "ensure_all_finite": "allow-nan", "input_name": "y"}
     values, missing, names, *_ = _entries(y)
     values = values if names is None else names[values]  # Text that holds numbers is accepted.
@@ -279,7 +278,15 @@ def _warn_flat(y: np.ndarray, fitted: np.ndarray, reachable: np.ndarray) -> None
             )
 
 
-class SLPRegressor(RegressorMixin, _GraphEstimator):
+class _GraphRegressor(RegressorMixin, _GraphEstimator):
+    def score(self, X: Array, y: Array, sample_weight: Array = None) -> float:
+        """Return R² on the rows that have every target."""
+        y = _read_values(y)
+        known = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
+        return self._score(r2_score, X, y, known, sample_weight)
+
+
+class SLPRegressor(_GraphRegressor):
     """:func:`~torch_slp.solve` as a regressor, for one target or several.
 
     Unlabelled rows hold NaN, or are missing or masked. :meth:`score` leaves them out.
@@ -337,7 +344,7 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
 
     def fit(self, X: Array, y: Array) -> "SLPRegressor":
         """Spread the values over all rows of ``X``."""
-        _warn_misaligned(X, y)
+        warn_misaligned(X, y, "X")
         X, y = self._validate(X, reset=True), _read_values(y)
         check_consistent_length(X, y)
         options = {name: getattr(self, name) for name in _SOLVE_OPTIONS}
@@ -353,12 +360,103 @@ class SLPRegressor(RegressorMixin, _GraphEstimator):
     def predict(self, X: Array) -> np.ndarray:
         """Return the weighted mean of the values of the nearest training points."""
         check_is_fitted(self)
-        values = self.transduction_
+        X, values = self._validate(X, reset=False), self.transduction_
         columns = self._extend(X, values.reshape(len(values), -1), self.reachable_)
         return columns if values.ndim == 2 else columns[:, 0]
 
-    def score(self, X: Array, y: Array, sample_weight: Array = None) -> float:
-        """Return R² on the rows that have every target."""
-        y = _read_values(y)
-        known = ~np.isnan(y).reshape(len(y), -1).any(axis=1)
-        return self._score(r2_score, X, y, known, sample_weight)
+
+class SLPLocalRegressor(_GraphRegressor):
+    """:func:`~torch_slp.regress` from features and coordinates, in the place of GWR.
+
+    It fits a linear model at each training point, tied to those of its nearest neighbours. A new
+    place gets the weighted mean of its neighbours' models. Rows with NaN in ``y`` are unlabelled.
+
+    Args:
+        coordinates: The columns of ``X`` that locate each row, by position or by name. Distances
+            between them are Euclidean, and the other columns are the features. By default all
+            columns serve as both, and are standardised for the distances.
+        n_neighbors: The number of neighbours in :meth:`Graph.knn <torch_slp.Graph.knn>`.
+        lam: The regularisation strength, or ``"auto"`` to choose it.
+        penalty: ``"l2"``, ``"l1"``, ``"squared"``, or ``"auto"``.
+        slope_scale: How freely the slopes vary beside the intercept, or ``"auto"``.
+        tol: The relative gap to reach.
+
+    Attributes:
+        coef_: The slopes at each training point, with a column for each feature.
+        intercept_: The intercept at each training point.
+        transduction_: The prediction at each training point.
+        lam_: The regularisation strength that was used.
+        penalty_: The penalty that was used.
+        slope_scale_: The scale of the slopes that was used.
+        gap_: The certified gap.
+    """
+
+    kernel = "knn"
+
+    def __init__(
+        self,
+        coordinates: Sequence[int | str] | None = None,
+        *,
+        n_neighbors: int = 10,
+        lam: float | str = "auto",
+        penalty: str = "auto",
+        slope_scale: float | str = "auto",
+        tol: float = 1e-4,
+    ) -> None:
+        self.coordinates = coordinates
+        self.n_neighbors = n_neighbors
+        self.lam = lam
+        self.penalty = penalty
+        self.slope_scale = slope_scale
+        self.tol = tol
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = False
+        return tags
+
+    def _find_columns(self, X: np.ndarray) -> None:
+        columns = np.arange(X.shape[1])
+        if self.coordinates is None:
+            self._place_columns = self._feature_columns = columns
+            self._place_units = np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
+            return
+        names = list(getattr(self, "feature_names_in_", ()))
+        known = {name: k for k, name in enumerate(names)}
+        known |= {k: k % len(columns) for k in range(-len(columns), len(columns))}
+        wanted = np.atleast_1d(np.asarray(self.coordinates, object)).tolist()
+        if not wanted or not all(column in known for column in wanted):
+            raise ValueError(
+                f"expected coordinates among the {len(columns)} columns of X, by position"
+                f"{' or by name' if names else ''}, got {self.coordinates!r}"
+            )
+        self._place_columns = np.array([known[column] for column in wanted])
+        self._feature_columns = np.setdiff1d(columns, self._place_columns)
+        self._place_units = np.ones(len(wanted))
+
+    def _places(self, X: np.ndarray) -> np.ndarray:
+        return X[:, self._place_columns] / self._place_units
+
+    def fit(self, X: Array, y: Array) -> "SLPLocalRegressor":
+        """Fit a linear model at each row of ``X``."""
+        warn_misaligned(X, y, "X")
+        X, y = validate_data(self, X, dtype=np.float64), column_or_1d(_read_values(y), warn=True)
+        check_consistent_length(X, y)
+        self._find_columns(X)
+        count = len(self._feature_columns)
+        x = X[:, self._feature_columns] if count else np.zeros(len(X))
+        options = {name: getattr(self, name) for name in ("lam", "penalty", "slope_scale", "tol")}
+        result = regress(y, self._build_graph(self._places(X)), x=x, **options)
+        self.coef_, self.intercept_ = result.coef.numpy()[:, :count], result.intercept.numpy()
+        self.transduction_ = result.prediction.numpy()
+        self.lam_, self.slope_scale_ = result.lam, result.slope_scale
+        self.penalty_, self.gap_ = result.penalty, result.gap
+        return self
+
+    def predict(self, X: Array) -> np.ndarray:
+        """Apply the mean of the nearest training points' models to each row's features."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, dtype=np.float64)
+        models = np.column_stack([self.intercept_, self.coef_])
+        models = self._extend(self._places(X), models, np.ones(len(models), bool))
+        return models[:, 0] + np.einsum("nk,nk->n", models[:, 1:], X[:, self._feature_columns])

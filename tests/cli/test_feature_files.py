@@ -51,3 +51,23 @@ def test_suggest(command):
     assert status == 0 and sorted(node in "abcz" for (node,) in rows) == [False, True]
     _, rows, _ = command(features, "suggest", "edges.csv", "labels.csv", "--budget", "7")
     assert sorted(node for (node,) in rows) == [*"bcefghz"]
+
+
+def test_regress_leaves_the_label_out_of_one_table(command, tmp_path):
+    rows = [f"{node},{size},{2 * size + 1}" for size, node in enumerate("abcdefg")]
+    table = "\n".join(["node,size,price", *rows, "h,10,"])
+    flags = ("--label", "price", "--plot", "map.png")
+    status, rows, err = command(table, "regress", "edges.csv", "x.csv", *flags)
+    assert status == 0 and "one global model" in err and (tmp_path / "map.png").exists()
+    assert [float(cell) for cell in rows[-1][1:4]] == pytest.approx([21, 1, 2])
+    assert rows[-1][4:] == ["false", "true", "2"]
+
+
+def test_regress_predicts_the_nodes_that_only_the_features_name(command, tmp_path):
+    (tmp_path / "values.csv").write_text("node,value\na,2\nd,18\nh,18.2\n")
+    flags = ("--feature", "size", "--lam", "1", "--penalty", "l2")
+    features = "node,size,flag\n" + "\n".join(ROWS)
+    status, rows, _ = command(features, "regress", "edges.csv", "values.csv", *flags)
+    assert status == 0 and rows[-1][0] == "z" and float(rows[-1][1]) == pytest.approx(2)
+    status, _, err = command(features, "regress", "edges.csv", "labels.csv")
+    assert status == 1 and "expected numbers to regress" in err

@@ -19,16 +19,20 @@ from .table import Table
 class NamedFeatures(NamedTuple):
     names: pa.Array  # the known nodes, then those that only the features name
     x: np.ndarray  # NaN where a cell is empty or a node has no row
+    titles: list[str]  # the columns' names, or else their numbers
     used: str  # a description of the columns that were used
 
 
-def read_features(args: argparse.Namespace, graph: NamedGraph) -> NamedFeatures:
+def read_features(args: argparse.Namespace, graph: NamedGraph, label: int | None) -> NamedFeatures:
+    """`label` is the column of the labels, which is no feature if both are in one table."""
     table = _open_table(args)
     node = table.find("--features-node", args.features_node, NODES)
     if node is None:
         node = 0 if table.row_names and table.sampled(0) else table.columns[0]
+    if label is not None and not _is_the_table_of_labels(args):
+        label = None
     columns = [table.find("--feature", name, ()) or 0 for name in args.feature]
-    columns = columns or [column for column in table.columns if column != node]
+    columns = columns or [column for column in table.columns if column not in (node, label)]
     if not columns:
         raise table.error("expected a node and its features in each row, got one column")
     nodes, *cells = table.read([node, *columns])
@@ -55,7 +59,15 @@ def read_features(args: argparse.Namespace, graph: NamedGraph) -> NamedFeatures:
     for place, (column, texts) in enumerate(zip(columns, cells, strict=True)):
         rows, values = _read_column(table, column, texts, args.missing)
         x[index[rows], place] = values
-    return NamedFeatures(names, x, table.describe(node=node, features=columns))
+    header = table.header.cells if table.header else []
+    titles = ["".join(header[column : column + 1]) for column in columns]
+    if not all(titles) or len(set(titles)) < len(titles):
+        titles = [str(column + 1) for column in columns]
+    return NamedFeatures(names, x, titles, table.describe(node=node, features=columns))
+
+
+def _is_the_table_of_labels(args: argparse.Namespace) -> bool:
+    return args.features.samefile(args.labels) and args.features_sheet == args.labels_sheet
 
 
 def _open_table(args: argparse.Namespace) -> Table:

@@ -26,6 +26,7 @@ class NamedLabels(NamedTuple):
     classes: list[str] | None
     used: str  # a description of the columns that were used
     exposure: np.ndarray | None = None
+    column: int | None = None  # of the labels in their table
 
 
 def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
@@ -86,13 +87,15 @@ def read_labels(args: argparse.Namespace, graph: NamedGraph) -> NamedLabels:
     loss = getattr(args, "loss", "squared")
     if loss != "squared" and classes is not None:
         raise table.error_at(int(rows[0]), f"expected numbers under --loss {loss}, got classes")
+    if args.command == "regress" and classes is not None:
+        raise table.error_at(int(rows[0]), f"expected numbers to regress, got {quote(classes[0])}")
     out_of = table.numbers(amounts[0].take(rows), "exposure", rows) if amounts else None
     if loss in ("poisson", "binomial"):
         check_counts(
             values, out_of, loss, lambda offset, cause: table.error_at(int(rows[offset]), cause)
         )
     if out_of is None:
-        return NamedLabels(names, y, classes, table.describe(node=node, label=label))
+        return NamedLabels(names, y, classes, table.describe(node=node, label=label), column=label)
     weights = np.zeros(len(names))
     _assign(weights, index, rows, out_of, table, nodes, amounts[0])
     rates = np.divide(y, weights, out=np.full(len(y), np.nan), where=weights > 0)

@@ -34,6 +34,7 @@ _FLAGS = {
     "sensitivity": "--sensitivity",
     "period": "--period",
     "proportions": "--proportion",
+    "slope_scale": "--slope-scale",
     "tol": "--tol",
 }
 
@@ -101,9 +102,10 @@ def _add_changes(commands: "argparse._SubParsersAction[_Parser]") -> None:
     add("--missing", metavar="TEXT", action="append", default=[], help="a value that means none")
 
 
-def _add_features(command: _Parser) -> None:
+def _add_features(command: _Parser, required: bool = False) -> None:
     add = command.add_argument_group("node features").add_argument
-    add("--features", type=Path, metavar="FILE", help="a table: a node and its numbers in each row")
+    purpose = "a table: a node and its numbers in each row"
+    add("--features", type=Path, required=required, metavar="FILE", help=purpose)
     add("--feature", metavar="COLUMN", action="append", default=[], help="use only these columns")
     add("--features-node", metavar="COLUMN", help="the node in that table")
     add("--features-header", metavar="LINE", help="its header's line, or 'none'")
@@ -156,6 +158,20 @@ def _command(commands: "argparse._SubParsersAction[_Parser]", name: str, purpose
     return command
 
 
+def _add_regress(commands: "argparse._SubParsersAction[_Parser]") -> None:
+    purpose = "fit a linear model at each node, tied together by the graph; labels are numbers"
+    command = _command(commands, "regress", purpose)
+    add = command.add_argument_group("the problem (each 'auto' is cross-validated)").add_argument
+    add("--lam", type=lam_or_auto, default="auto", help="how strongly to tie (default: auto)")
+    add("--penalty", choices=("auto", "l1", "l2", "squared"), default="auto", help="default: auto")
+    purpose = "how freely the slopes vary beside the intercept (default: auto)"
+    add("--slope-scale", type=lam_or_auto, default="auto", metavar="SCALE", help=purpose)
+    add("--tol", type=float, default=1e-4, help="the relative gap to reach (default: 1e-4)")
+    add("--max-iter", type=int, metavar="N", help="default: 100000")
+    command.set_defaults(classes=False)
+    _add_features(command, required=True)
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         prog="torch-slp",
@@ -206,6 +222,7 @@ def _parser() -> _Parser:
     command.add_argument("--budget", type=int, required=True, metavar="N", help="how many nodes")
     command.set_defaults(classes=True)
     _add_features(command)
+    _add_regress(commands)
     _add_changes(commands)
     return parser
 

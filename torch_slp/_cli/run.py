@@ -1,4 +1,4 @@
-"""One run of `torch-slp solve`, `classify` or `suggest`: read, call the library, write."""
+"""One run of a command on a graph: read the files, call the library, and write the result."""
 
 import argparse
 import time
@@ -13,7 +13,7 @@ import torch_slp
 from .._runtime.memory import TooLargeError
 from . import output
 from .edges import read_edges
-from .features import read_features
+from .features import NamedFeatures, read_features
 from .labels import NamedLabels, read_labels
 from .messages import InputError, quote, report
 from .named_graph import NamedGraph
@@ -23,12 +23,15 @@ def run(args: argparse.Namespace) -> bool:
     """Run the command, and return whether the result has the requested accuracy."""
     output.check_flags(args, [path for path in (args.edges, args.labels, args.features) if path])
     edges = read_edges(args)
-    labels, x, used = _read_nodes(args, edges)
+    labels, features, used = _read_nodes(args, edges)
+    x = None if features is None else features.x
     if args.command == "suggest":
         return _suggest(args, edges, labels, x, used)
     if args.plot and max(edges.ends.shape[1], len(labels.y)) > output.MAX_DRAWN:
         cause = f"--plot draws at most {output.MAX_DRAWN:,} nodes or edges"
         raise InputError(args.plot, None, cause)
+    if features is not None and args.command == "regress":
+        return _regress(args, edges, labels, features, used)
     options = {"backend": args.backend, "progress": args.progress}
     if args.command == "solve":
         options |= {n: getattr(args, n) for n in ("lam", "penalty", "method", "tol", "max_iter")}
@@ -66,7 +69,7 @@ def run(args: argparse.Namespace) -> bool:
 
 def _read_nodes(
     args: argparse.Namespace, edges: NamedGraph
-) -> tuple[NamedLabels, np.ndarray | None, str]:
+) -> tuple[NamedLabels, NamedFeatures | None, str]:
     """Return the labels and the features for the same nodes, and the columns that were used."""
     used = f"edges: {edges.used}"
     if args.labels is not None:
@@ -79,9 +82,12 @@ def _read_nodes(
     if args.features is None:
         return labels, None, used
     aliases = edges.aliases if args.labels is None else {}
-    features = read_features(args, edges._replace(names=labels.names, aliases=aliases))
-    y = np.pad(labels.y, (0, len(features.names) - len(labels.y)), constant_values=-1)
-    return labels._replace(names=features.names, y=y), features.x, f"{used}; {features.used}"
+    features = read_features(
+        args, edges._replace(names=labels.names, aliases=aliases), labels.column
+    )
+    unlabelled = np.nan if labels.classes is None else -1
+    y = np.pad(labels.y, (0, len(features.names) - len(labels.y)), constant_values=unlabelled)
+    return labels._replace(names=features.names, y=y), features, f"{used}; {features.used}"
 
 
 def _suggest(
@@ -97,6 +103,46 @@ def _suggest(
     output.write(args.output, output.to_csv({"node": names}))
     report("suggest", f"{len(names):,} of {len(labels.y):,} nodes; {used}")
     return True
+
+
+def _regress(
+    args: argparse.Namespace,
+    edges: NamedGraph,
+    labels: NamedLabels,
+    features: NamedFeatures,
+    used: str,
+) -> bool:
+    names = ("lam", "penalty", "slope_scale", "tol", "max_iter", "backend", "progress")
+    options, start = {name: getattr(args, name) for name in names}, time.perf_counter()
+    result = torch_slp.regress(labels.y, edges.ends, edges.weight, x=features.x, **options)
+    elapsed = time.perf_counter() - start
+
+    picture = None
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        from .. import plot
+
+        figure = Figure((11, 3.3 * (len(features.titles) // 3 + 1)), layout="constrained")
+        plot.coefficients(result, feature_names=features.titles, figure=figure)
+        picture = output.as_picture(figure, args.plot)
+    nodes = labels.names.to_pylist()
+    columns = {"node": nodes if args.raw_text else list(map(output.as_text, nodes))}
+    columns |= {"value": result.prediction.tolist(), "intercept": result.intercept.tolist()}
+    slopes = zip(features.titles, result.coef.T.tolist(), strict=True)
+    columns |= {f"coef_{title}": column for title, column in slopes}
+    columns |= _flags(given=~np.isnan(labels.y), reachable=result.reachable.numpy())
+    output.write(args.output, output.to_csv(columns | {"segment": result.segments.tolist()}))
+    if picture is not None:
+        output.write(args.plot, picture)
+    model = f"penalty {result.penalty}, lam {result.lam:.4g}, slope scale {result.slope_scale:.3g}"
+    summary = f"{len(nodes):,} nodes, {model if result.lam < np.inf else 'one global model'}"
+    report("regress", f"{summary}, gap {result.gap:.2g}, {elapsed:.2f} s; {used}")
+    return result.converged
+
+
+def _flags(**columns: np.ndarray) -> dict[str, list[str]]:
+    return {name: np.where(is_set, "true", "false").tolist() for name, is_set in columns.items()}
 
 
 def _proportions(pairs: list[str] | None, classes: list[str]) -> list[float] | None:
@@ -129,8 +175,7 @@ def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict
         scores = (result.x if args.command == "solve" else result.scores).numpy().max(axis=1)
         columns["label"] = [classes[label] for label in result.labels.tolist()]
         columns["score"] = [f"{s:.6g}" if r else "" for s, r in zip(scores, reachable, strict=True)]
-    flags = {"given": given, "reachable": reachable}
-    columns |= {name: np.where(on, "true", "false").tolist() for name, on in flags.items()}
+    columns |= _flags(given=given, reachable=reachable)
     return columns | ({"segment": result.segments.tolist()} if args.segments else {})
 
 

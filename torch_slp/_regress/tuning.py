@@ -1,0 +1,155 @@
+"""Choosing the penalty, `lam` and the scale of the slopes by cross-validation.
+
+It takes the folds and the line search of `lam="auto"`, and searches along one setting at a time.
+The squared penalty is the cheapest, so it goes first, and the others start from what it finds.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._graph.preparing import PreparedGraph
+from .._problem.penalties import PENALTIES
+from .._problem.problem import Problem, WarmStart
+from .._runtime.messages import progress_bar
+from .._runtime.threads import parallel_for
+from .._solver.dispatch import minimise
+from .._solver.loop import Options
+from .._solver.tuning.cross_validation import choose_folds, paired_z_score
+from .._solver.tuning.line_search import grid_search
+from .model import Settings, build_problem, channel_scales, least_squares
+
+CANDIDATES = ("squared", "l2", "l1")
+_NODES_TO_TEST = 4000
+# The predictions settle long before the bound does, so a loose gap is enough to compare them.
+_OPTIONS = Options(tol=0.1, max_iter=200)
+# The searches start here. `lam` is this multiple of the observed fraction over the mean degree.
+_FIRST_LAM, _FIRST_SLOPE_SCALE = 5.0, 1 / 3
+_LAM_FACTOR, _LAM_EXPONENTS = 2.5, range(-12, 15)
+_SLOPE_FACTOR, _SLOPE_SCALES = 2.5, (0.005, 6.0)
+# The error levels off as `lam` tends to 0 or to infinity, and a tiny `lam` fits the noise of the
+# observed nodes. So the search moves on only while each factor of e gains this fraction.
+_MIN_GAIN = 0.003
+_MIN_Z_SCORE = 1.0  # The global model stays unless it loses by this many standard errors.
+
+
+class _Validation:
+    """Remembers each setting's held-out errors, and starts from the fold's best fit so far."""
+
+    def __init__(
+        self,
+        graph: PreparedGraph,
+        z: np.ndarray,
+        y: np.ndarray,
+        show: Callable[[int, str], None],
+    ) -> None:
+        self.graph, self.z = graph, z
+        self.show = show
+        observed = np.flatnonzero(~np.isnan(y))
+        self.folds = choose_folds(Problem(graph, y[:, None]), observed, _NODES_TO_TEST)
+        self.training, self.held_out = [], []
+        for held in self.folds:  # Each fold has its own global model.
+            training = y.copy()
+            training[held] = np.nan
+            fitted = z @ least_squares(z, training)
+            self.training.append(training - fitted)
+            self.held_out.append((y - fitted)[held])
+        self.kept_fraction = 1 - len(self.folds[0]) / len(observed)
+        self.global_losses = np.square(np.concatenate(self.held_out))
+        self.losses: dict[Settings, np.ndarray] = {}
+        self.starts: list[WarmStart | None] = [None] * len(self.folds)
+
+    def error(self, settings: Settings) -> float:
+        if settings not in self.losses:
+            self._test(settings)
+            self.show(1, f"trying {settings.penalty}, slope_scale={settings.slope_scale:.2g}")
+        return float(self.losses[settings].sum())
+
+    def _test(self, settings: Settings) -> None:
+        scales = channel_scales(self.z, settings.slope_scale)
+        on_fewer_nodes = settings._replace(lam=settings.lam * self.kept_fraction)
+        losses, fits = [np.empty(0)] * len(self.folds), self.starts.copy()
+
+        def test_fold(k: int) -> None:
+            problem = build_problem(self.graph, self.z, self.training[k], on_fewer_nodes)
+            start = self.starts[k]
+            answer = minimise(problem, _OPTIONS, start and start._replace(x=start.x / scales))
+            fits[k] = WarmStart(answer.x * scales, answer.dual)
+            predicted = problem.loss.predict(answer.x)[self.folds[k], 0]
+            losses[k] = problem.loss.cost(self.held_out[k], predicted)
+
+        parallel_for(test_fold, range(len(self.folds)))
+        self.losses[settings] = np.concatenate(losses)
+        rivals = [other for other in self.losses if other.penalty == settings.penalty]
+        if min(rivals, key=self.error) == settings:
+            self.starts = fits
+
+    def typical_jump(self, slope_scale: float) -> float:
+        """Return the mean size of the best fit's differences along the edges."""
+        assert self.starts[0] is not None
+        x = self.starts[0].x / channel_scales(self.z, slope_scale)
+        lower, upper = self.graph.edges.pairs.numpy()
+        sizes = np.linalg.norm(x[lower] - x[upper], axis=1)
+        return float(np.average(sizes, weights=self.graph.host_weight())) if len(sizes) else 0.0
+
+
+def choose_settings(
+    graph: PreparedGraph,
+    z: np.ndarray,
+    y: np.ndarray,
+    penalties: tuple[str, ...],
+    lam_for: Callable[[str], float] | None,
+    slope_scale: float | None,
+    progress: bool | None,
+) -> Settings:
+    """Choose among the `penalties`, and whatever is None. `lam_for` gives each penalty's `lam`."""
+    weight = graph.host_weight()
+    total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
+    first_lam = _FIRST_LAM * np.count_nonzero(~np.isnan(y)) / (2 * total or len(y))
+    if z.shape[1] == 1:
+        slope_scale = slope_scale or 1.0
+    with progress_bar(progress) as show:
+        validation = _Validation(graph, z, y, show)
+        found = Settings(penalties[0], first_lam, slope_scale or _FIRST_SLOPE_SCALE)
+        results = []
+        for penalty in penalties:
+            lam = found.lam
+            # A norm starts with the slope that the square has at a typical jump.
+            if PENALTIES[penalty].power < PENALTIES[found.penalty].power:
+                lam *= 2 * validation.typical_jump(found.slope_scale) or 1.0
+            found = Settings(penalty, lam_for(penalty) if lam_for else lam, found.slope_scale)
+            found = _search(validation, found, lam_for is None, slope_scale is None)
+            results.append(found)
+        best = min(results, key=validation.error)
+    gains = validation.global_losses - validation.losses[best]
+    if lam_for is None and paired_z_score(gains) < _MIN_Z_SCORE:
+        return best._replace(lam=math.inf)
+    return best
+
+
+def _search(validation: _Validation, found: Settings, free_lam: bool, free_scale: bool) -> Settings:
+    def along_lam(settings: Settings) -> Settings:
+        def error(lam: float) -> float:
+            distance = abs(math.log(lam / settings.lam))
+            return validation.error(settings._replace(lam=lam)) * (1 + _MIN_GAIN * distance)
+
+        result = grid_search(error, settings.lam, _LAM_FACTOR, _LAM_EXPONENTS, patience=1)
+        return settings._replace(lam=result.lam)
+
+    def along_scale(settings: Settings) -> Settings:
+        def error(scale: float) -> float:
+            return validation.error(settings._replace(slope_scale=scale))
+
+        low, high = (math.log(end / settings.slope_scale, _SLOPE_FACTOR) for end in _SLOPE_SCALES)
+        steps = range(math.ceil(low), math.floor(high) + 1)
+        result = grid_search(error, settings.slope_scale, _SLOPE_FACTOR, steps, patience=1)
+        return settings._replace(slope_scale=result.lam)
+
+    if free_lam:
+        found = along_lam(found)
+    if free_scale:
+        before, found = found.slope_scale, along_scale(found)
+        if free_lam and abs(math.log(found.slope_scale / before, _SLOPE_FACTOR)) > 0.5:
+            found = along_lam(found)
+    return found
