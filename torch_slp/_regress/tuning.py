@@ -85,14 +85,6 @@ class _Validation:
         if min(rivals, key=self.error) == settings:
             self.starts = fits
 
-    def typical_jump(self, slope_scale: float) -> float:
-        """Return the mean size of the best fit's differences along the edges."""
-        assert self.starts[0] is not None
-        x = self.starts[0].x / channel_scales(self.z, slope_scale)
-        lower, upper = self.graph.edges.pairs.numpy()
-        sizes = np.linalg.norm(x[lower] - x[upper], axis=1)
-        return float(np.average(sizes, weights=self.graph.host_weight())) if len(sizes) else 0.0
-
 
 def choose_settings(
     graph: PreparedGraph,
@@ -114,10 +106,12 @@ def choose_settings(
         found = Settings(penalties[0], first_lam, slope_scale or _FIRST_SLOPE_SCALE)
         results = []
         for penalty in penalties:
-            lam = found.lam
-            # A norm starts with the slope that the square has at a typical jump.
-            if PENALTIES[penalty].power < PENALTIES[found.penalty].power:
-                lam *= 2 * validation.typical_jump(found.slope_scale) or 1.0
+            # A norm may want far more smoothing than the square, whose `lam` is often near 0.
+            lam = (
+                found.lam
+                if PENALTIES[penalty].power == PENALTIES[found.penalty].power
+                else first_lam
+            )
             found = Settings(penalty, lam_for(penalty) if lam_for else lam, found.slope_scale)
             found = _search(validation, found, lam_for is None, slope_scale is None)
             results.append(found)
