@@ -49,17 +49,13 @@ def random_problem(seed, largest=150):
 
 
 def random_l2_problem(seed):
-    """The same under "l2", with one scale for all channels and a narrower range of weights.
-
-    Only the general iteration supports "l2" on any graph, and it is slow on extreme weights.
-    """
+    """The same under "l2", with one scale for all channels."""
     problem, rng = random_problem(seed) | {"penalty": "l2"}, np.random.default_rng([seed, 2])
-    y, graph, c = problem["y"][:, :1], problem["edge_index"], problem["node_weight"]
+    y = problem["y"][:, :1]
     spread = np.nanmax(y) - np.nanmin(y)
     y = y + spread * rng.choice([0, 0.1]) * rng.normal(size=(len(y), rng.integers(2, 4)))
     y[1:][rng.random(y[1:].shape) < rng.choice([0, 0, 0.2])] = np.nan
-    graph = Graph(graph, graph.edge_weight.double() ** 0.2)
-    return problem | {"y": y, "edge_index": graph, "node_weight": None if c is None else c**0.25}
+    return problem | {"y": y}
 
 
 def random_loss_problem(seed):

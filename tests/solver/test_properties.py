@@ -2,11 +2,13 @@
 
 import os
 
+import numpy as np
 import pytest
 from problems import assert_proven, random_l2_problem, random_loss_problem, random_problem
 
-from torch_slp import solve
+from torch_slp import Graph, solve
 from torch_slp._solver.dispatch import METHODS
+from torch_slp._solver.methods.admm import ADMM, SquaredLossADMM
 from torch_slp._solver.methods.method import Method
 from torch_slp._solver.methods.reduction import Reduction
 from torch_slp._solver.thresholds import Thresholds
@@ -24,6 +26,7 @@ AS_IF_LARGE = Thresholds(
     forest_nodes_per_call=7,
     chain_piece_nodes=16,
     min_split_window=4,
+    max_l2_iterations=40,
 )
 
 
@@ -45,4 +48,13 @@ def test_the_problems_take_every_path(monkeypatch):
     for seed in range(40):
         for draw in (random_problem, random_loss_problem, random_l2_problem):
             solve(**draw(seed), method=("auto", AS_IF_LARGE))
-    assert taken == {*METHODS["auto"], Reduction}
+    assert taken == {*METHODS["auto"], Reduction, SquaredLossADMM} - {ADMM}  # Only `regress` takes that.
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_l2_converges_in_float32_on_weights_over_twelve_orders(seed):
+    problem, rng = random_l2_problem(4 * seed + 2 + seed % 2), np.random.default_rng(seed)
+    graph = problem["edge_index"]
+    weight = 10 ** rng.uniform(-6, 6, len(graph.edge_weight))
+    problem |= {"y": problem["y"].astype(np.float32), "edge_index": Graph(graph, weight)}
+    assert_proven(solve(**problem), problem, 1e-4)

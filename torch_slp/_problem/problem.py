@@ -106,7 +106,7 @@ class Loss:
         raise NotImplementedError
 
     def quadratic_form(self, data: NodeData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return h [N, C], δ [N] and b [N, C], with which the gradient of f is (hhᵀ + δI)x − b."""
+        """Return h, δ and b, each [N, C], with which the gradient of f is (hhᵀ + diag δ)x − b."""
         raise NotImplementedError
 
     # The second way.

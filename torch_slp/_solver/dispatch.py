@@ -14,7 +14,7 @@ from .._problem.problem import SQUARED_LOSS, Answer, Problem, WarmStart
 from .._problem.scaled import ScaledProblem
 from .._runtime.memory import TooLargeError
 from .loop import Options, converge
-from .methods.admm import ADMM
+from .methods.admm import ADMM, SquaredLossADMM
 from .methods.condat import solve_series
 from .methods.conjugate_gradients import ConjugateGradients
 from .methods.group_fused_lasso import GroupFusedLasso
@@ -117,6 +117,9 @@ def switch_method(method: Method) -> Method:
         general = PolishedL2.begin(scaled, options, WarmStart(method.x, method.dual()))
         general.iterations, general.history = method.iterations, method.history
         return general
+    elif isinstance(method, PolishedL2) and _admm_is_faster(method):
+        with suppress(TooLargeError):
+            return SquaredLossADMM.continuing(method)
     return method
 
 
@@ -166,6 +169,12 @@ def _has_scattered_values(scaled: ScaledProblem) -> bool:
     adjacent = np.count_nonzero(observed[1:] & observed[:-1])
     return not scaled.problem.of_classes and bool(4 * adjacent < np.count_nonzero(observed))
 
+
+def _admm_is_faster(method: PolishedL2) -> bool:
+    """Its iterations cost far more, but their number hardly depends on the weights."""
+    options = method.options
+    is_slow = method.stalled or method.iterations >= options.thresholds.max_l2_iterations
+    return is_slow and SquaredLossADMM.supports(method.scaled, options)
 
 def _flows_are_faster(method: PolishedL1) -> bool:
     """Whether maximum flows would finish before the restarted iteration does."""

@@ -31,6 +31,8 @@ class Thresholds:
     path_work_per_node: int = 300
     # The restarted iteration replaces the active-set method after this many iterations.
     max_active_set_iterations: int = 200
+    # ADMM replaces the restarted iteration under "l2" after this many iterations.
+    max_l2_iterations: int = 2000
     # Conjugate gradients use the Cholesky preconditioner on a graph with fewer edges than this, or
     # if the Jacobi preconditioner is forecast to need more than `cholesky_cost` further iterations.
     cholesky_edges: int = 20_000

@@ -93,4 +93,4 @@ class LinearModel(Loss):
     def quadratic_form(self, data: NodeData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         z, ridge, _ = data.parameters
         s = data.inverse_data_weight
-        return z / np.sqrt(s), 2 * ridge[:, 0], z * (data.targets / s)
+        return z / np.sqrt(s), np.broadcast_to(2 * ridge, z.shape), z * (data.targets / s)

@@ -16,6 +16,7 @@ import numpy as np
 from ..._backends.fused.penalties import code_of, dual_step
 from ..._graph.adjacency import MAX_EDGES
 from ..._graph.components import connected_by
+from ..._problem.certificate import certify
 from ..._problem.dual_repair import RepairingCertificate, row_norms
 from ..._problem.operations import Operation
 from ..._problem.problem import WarmStart
@@ -40,6 +41,7 @@ _ADAPTATION_SPACING = 8  # σ is kept for at least one in so many of the iterati
 _ROUGHLY, _FOR_CERTIFICATE = (0.2, 10), (1e-3, 40)
 _GIVE_UP_GAP = 0.01  # At this fraction of the tolerance, the solve ends even without segments.
 _STALL_CHECKS = 30
+_HARD_WEIGHT = 1e14  # as a multiple of the degree over the span
 
 
 class _EdgeState(NamedTuple):
@@ -58,10 +60,12 @@ class ADMM(Method):
         (size, channels), count = start.x.shape, scaled.edges.count
         width = Lanes.holding(max(channels, _MIN_WIDTH)).width
         scaled.problem.require_memory(8.0 * width * ((channels + 16) * size + 8 * count))
+        self.age = 0  # the iterations since this method took over
         self.lanes = Lanes(width, rows=1)
+        self.span = float(scaled.span.max()) or 1.0
         self.certificate = RepairingCertificate(scaled)
-        root, diagonal, linear = scaled.problem.loss.quadratic_form(self.certificate.data)
-        hessian = Hessian(self._padded(root), diagonal)
+        root, diagonal, linear = self._quadratic_form()
+        hessian = Hessian(self._padded(root), self._padded(diagonal))
         self.system = BlockSystem(scaled.edges, hessian, channels, self.lanes)
         self.linear, self.iterate = self._padded(linear), self._padded(start.x)
         self.residual = self._padded(start.x)
@@ -70,7 +74,6 @@ class ADMM(Method):
         dual = self._padded(np.zeros((count, 1)) if start.dual is None else start.dual)
         weight = np.broadcast_to(scaled.weight64, count).copy()
         self.edges = _EdgeState(scaled.edges.ends, weight, np.empty(count), dual, jump)
-        self.span = float(scaled.span.max()) or 1.0
         if scaled.is_smooth:  # With σ = 2 and y = σv, the first step solves the whole problem.
             self.edges.step[:], dual[:] = 2, 2 * jump
         else:
@@ -101,6 +104,17 @@ class ADMM(Method):
         """Return the last dual. The certificate has its own, which it repaired."""
         return self._unpadded(self.edges.dual)
 
+    def _quadratic_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.scaled.problem.loss.quadratic_form(self.certificate.data)
+
+    def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return `x` as the user would get it, and its objective."""
+        return x, self.certificate.objective(x)
+
+    def _certify(self, x: np.ndarray, dual: np.ndarray) -> None:
+        bound = self.certificate.lower_bound(x, dual)
+        self.bound[:] = max(self.bound[0], bound / len(self.bound))
+
     def _padded(self, rows: np.ndarray) -> np.ndarray:
         padded = aligned_zeros((len(rows), self.lanes.width), float)
         padded[:, : rows.shape[1]] = rows
@@ -122,7 +136,7 @@ class ADMM(Method):
     def _factorise(self) -> None:
         edges = self.edges
         self.system.factorise(edges.weight * edges.step)
-        self.factorised_at = self.iterations
+        self.factorised_at = self.age
         self.earlier = edges.dual.astype(np.float32), edges.jump.astype(np.float32)
 
     def _adapt_steps(self) -> None:
@@ -139,8 +153,7 @@ class ADMM(Method):
 
     def advance(self, count: int) -> None:
         smooth, code = self.scaled.is_smooth, code_of(self.scaled.penalty.name)
-        age = self.iterations - self.factorised_at
-        if not smooth and age * _ADAPTATION_SPACING > self.iterations:
+        if not smooth and (self.age - self.factorised_at) * _ADAPTATION_SPACING > self.age:
             self._adapt_steps()
         accuracy = (self.tol / 100, _FOR_CERTIFICATE[1]) if smooth else _ROUGHLY
         self._compute_residual(1.0)
@@ -148,6 +161,7 @@ class ADMM(Method):
             self.system.improve(self.iterate, self.residual, *accuracy)
             _update_edges(self.lanes, code, self.edges, self.iterate, self.residual)
         self.iterations += count
+        self.age += count
 
     def _compute_residual(self, augmentation: float) -> None:
         nodes = (self.system.hessian, self.linear, self.iterate, self.residual)
@@ -155,35 +169,33 @@ class ADMM(Method):
 
     def check(self) -> None:
         x = self._unpadded(self.iterate)
-        objective = self.certificate.objective(x)
-        self._offer(x, objective, has_segments=self.scaled.is_smooth)
-        if self._is_worth_certifying(x, objective):
-            self.last_certificate = self.iterations
-            bound = self.certificate.lower_bound(*map(self._unpadded, self._balanced_pair()))
-            self.bound[:] = max(self.bound[0], bound / len(self.bound))
+        self._offer(x, has_segments=self.scaled.is_smooth)
+        if self._is_worth_certifying(x):
+            self.last_certificate = self.age
+            self._certify(*map(self._unpadded, self._balanced_pair()))
             if not self.scaled.is_smooth:
-                x = self._averaged_on_segments(x)
-                self._offer(x, self.certificate.objective(x), has_segments=True)
+                self._offer(self._averaged_on_segments(x), has_segments=True)
         if self.gap < 0.9 * self.last_gap_drop:
-            self.last_gap_drop, self.last_gap_drop_at = self.gap, self.iterations
-        self.stalled = self.iterations > 3 * self.last_gap_drop_at + _STALL_CHECKS * self.interval
+            self.last_gap_drop, self.last_gap_drop_at = self.gap, self.age
+        self.stalled = self.age > 3 * self.last_gap_drop_at + _STALL_CHECKS * self.interval
 
-    def _offer(self, x: np.ndarray, objective: float, has_segments: bool) -> None:
+    def _offer(self, x: np.ndarray, has_segments: bool) -> None:
         """Keep the best point, or one with segments that is within the tolerance."""
+        x, objective = self._evaluate(x)
         shares = np.full(len(self.bound), objective / len(self.bound))
         is_answer = has_segments and relative_gaps(shares, self.bound)[0] <= self.tol
         if is_answer or shares[0] < self.objective[0]:
             self.x, self.objective = x, shares
             self.has_segments = has_segments
 
-    def _is_worth_certifying(self, x: np.ndarray, objective: float) -> bool:
+    def _is_worth_certifying(self, x: np.ndarray) -> bool:
         """A certificate costs several iterations. The edges' part of the gap foretells it."""
         if self.scaled.is_smooth or self.iterations >= self.options.max_iter:
             return True
         edges, differences = self.edges, self._differences(self.iterate)
         inner = (edges.weight * np.einsum("ek,ek->e", edges.dual, differences)).sum()
-        is_close = self.certificate.penalty(x) - inner <= self.tol * objective
-        return is_close or self.iterations >= 2 * self.last_certificate + 10 * _INTERVAL
+        is_close = self.certificate.penalty(x) - inner <= self.tol * self.objective.sum()
+        return is_close or self.age >= 2 * self.last_certificate + 10 * _INTERVAL
 
     def _balanced_pair(self) -> tuple[np.ndarray, np.ndarray]:
         """Correct x and y by a more exact first step, which leaves little mismatch to route."""
@@ -204,9 +216,55 @@ class ADMM(Method):
         for c, column in enumerate(x.T):
             if not c or self.scaled.penalty.separable:
                 segment, _ = connected_by(self.scaled.edges, is_flat[:, c])
-                sizes = np.bincount(segment)
-            averaged[:, c] = (np.bincount(segment, column) / sizes)[segment]
+            averaged[:, c] = self._segment_values(segment, column, c)[segment]
         return averaged
+
+    def _segment_values(self, segment: np.ndarray, column: np.ndarray, channel: int) -> np.ndarray:
+        return np.bincount(segment, column) / np.bincount(segment)
+
+
+class SquaredLossADMM(ADMM):
+    """Takes over from the restarted iteration under "l2", if the weights are too uneven for it.
+
+    A hard target gets a data weight that holds it to within rounding.
+    """
+
+    NEEDS = Operation.SQUARED_DISTANCE | Operation.EUCLIDEAN_NORM
+
+    @classmethod
+    def continuing(cls, former: Method) -> Method:
+        """Keep the best point and bound, but start afresh from the point alone."""
+        method = cls(former.scaled, former.options, WarmStart(former.x))
+        method.objective, method.bound = former.objective.copy(), former.bound.copy()
+        method.best_dual, method.history = former.dual(), former.history
+        method.iterations = former.iterations
+        return method
+
+    def dual(self) -> np.ndarray:
+        return self.best_dual
+
+    def _quadratic_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        scaled, data = self.scaled, self.certificate.data
+        self.is_hard = data.observed & (data.inverse_data_weight == 0)
+        limit = _HARD_WEIGHT / self.span * scaled.degree() + 1e-300
+        weight = data.observed * np.minimum(scaled.data_weight, limit)[:, None]
+        return np.zeros_like(weight), weight, weight * data.targets
+
+    def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        scaled = self.scaled
+        x = scaled.feasible(np.where(self.is_hard, scaled.targets, x), np.arange(scaled.channels))
+        return x, float(certify(scaled, slice(None), x.T, self.best_dual.T)[0].sum())
+
+    def _certify(self, x: np.ndarray, dual: np.ndarray) -> None:
+        dual *= (1 - 1e-15) / np.maximum(row_norms(dual), 1)[:, None]
+        bound = certify(self.scaled, slice(None), x.T, dual.T)[1].mean()
+        if bound > self.bound[0]:
+            self.bound[:], self.best_dual = bound, dual
+
+    def _segment_values(self, segment: np.ndarray, column: np.ndarray, channel: int) -> np.ndarray:
+        values, is_hard = super()._segment_values(segment, column, channel), self.is_hard[:, channel]
+        values[segment[is_hard]] = self.scaled.targets[is_hard, channel]
+        return values
 
 
 @inlined

@@ -38,10 +38,10 @@ _NEGLIGIBLE_HESSIAN = 1e-6  # Below this fraction of d, a node passes on all of 
 
 
 class Hessian(NamedTuple):
-    """Hᵢ = hᵢhᵢᵀ + δᵢI."""
+    """Hᵢ = hᵢhᵢᵀ + diag δᵢ."""
 
     root: np.ndarray  # h: [N, width]
-    diagonal: np.ndarray  # δ: [N]
+    diagonal: np.ndarray  # δ: [N, width]
 
 
 class _Matrix(NamedTuple):
@@ -131,7 +131,7 @@ def add_to(lanes: Lanes, array: np.ndarray, index: int, value: Vector) -> None:
 @inlined
 def times_hessian(lanes: Lanes, hessian: Hessian, i: int, x: Vector) -> Vector:
     root = load(lanes, hessian.root, i)
-    return root * row_sum(root * x) + hessian.diagonal[i] * x
+    return root * row_sum(root * x) + load(lanes, hessian.diagonal, i) * x
 
 
 @inlined
@@ -168,7 +168,7 @@ def _invert_pivots(
         trace = 0.0
         for a in range(channels):
             unit = load(lanes, identity, a)
-            own = hessian.root[i, a] * load(lanes, hessian.root, i) + hessian.diagonal[i] * unit
+            own = hessian.root[i, a] * load(lanes, hessian.root, i) + hessian.diagonal[i, a] * unit
             row = own + load(lanes, pivot, a)
             store(share, a, row)
             trace += scale * share[a, a]
