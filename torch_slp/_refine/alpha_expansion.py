@@ -26,19 +26,19 @@ class AlphaExpansion:
     def expand(self, labels: np.ndarray, target: int) -> np.ndarray:
         """Return the best labelling in which each node keeps its label or takes `target`."""
         _build_expansion_graph(self.model, labels, target, self.net)
-        return np.where(self._minimum_cut(), target, labels)
+        return np.where(self.minimum_cut(), target, labels)
 
     def solve_two_classes(self) -> np.ndarray:
         """Return the exact optimum, and convert the flow to the messages that prove it."""
         model, net = self.model, self.net
         net.capacity[:], net.flow[:] = model.edge_cost, 0
         np.subtract(model.cost[:, 0], model.cost[:, 1], out=net.excess)
-        labels = self._minimum_cut().astype(np.int64)
+        labels = self.minimum_cut().astype(np.int64)
         down = model.head < np.repeat(self.nodes, np.diff(model.first))
         model.messages[model.slot[down]] = np.maximum(np.outer(net.flow[down], [1, -1]), 0)
         return labels
 
-    def _minimum_cut(self) -> np.ndarray:
+    def minimum_cut(self) -> np.ndarray:
         """Try augmenting paths first, and finish with push-relabel if they take too long."""
         max_path_work = self.max_path_work
         while not _max_flow(self.net, self.nodes, max_path_work, *self.scratch):

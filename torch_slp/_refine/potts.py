@@ -1,8 +1,8 @@
 """Minimising the Potts energy Σᵢ cost[i, labelᵢ] + Σₑ edge_costₑ [labelᵢ ≠ labelⱼ].
 
 An iteration is a forward and a backward sweep of TRW-S, which raises the bound and suggests labels.
-Once the bound rises slowly, α-expansion improves those labels. Two classes need only one minimum
-cut. The class runs in the solver's loop.
+Once the bound rises slowly, α-expansion improves those labels, and `flow_ascent` tries to prove
+them at once. Two classes need only one minimum cut. The class runs in the solver's loop.
 """
 
 import numpy as np
@@ -14,13 +14,16 @@ from .._problem.problem import Answer, Bounds
 from .._solver.loop import Options
 from .._solver.thresholds import forecast
 from .alpha_expansion import AlphaExpansion
+from .flow_ascent import build_messages, raise_bound
 from .trws import PottsModel, decode, energy, read_dual, sweep
 
-_INTERVAL = 3
+_INTERVAL, _INTERVAL_WITH_FLOWS = 3, 9
 _PATH_ITERATIONS = 2
 # Expansions are tried, and the run ends, once the bound is forecast to need this many iterations to
 # close the gap.
 _SLOW_ITERATIONS, _STALL_ITERATIONS = 10, 150
+_FLOW_COST = 4  # Building the messages from flows costs about this many iterations for each class.
+_FLOW_ATTEMPTS = 2  # They fail on poor labels, and where the relaxation is not tight.
 _STALL_FACTOR = 5  # A long run may continue for this multiple of its length so far.
 _MIN_IMPROVEMENT = 1e-4  # Expansions end once a round lowers the energy by less than this fraction.
 
@@ -52,6 +55,7 @@ class Potts:
         self.objective, self.bound = np.inf, 0.0
         self.iterations = self.last_expansion = 0
         self.stalled = False
+        self.flow_attempts, self.uses_flows = _FLOW_ATTEMPTS, False
         self.history: list[Bounds] = []
         self.binary = cost.shape[1] == 2
         self.interval = 1 if self.binary else _INTERVAL
@@ -65,6 +69,10 @@ class Potts:
         for _ in range(count):
             for forward in (True, False):
                 sweep(self.model, forward, self.scratch[0])
+        if self.uses_flows:
+            raise_bound(self.expansion)
+            for forward in (True, False):  # This breaks the ties, from which no labels can be read.
+                sweep(self.model, forward, self.scratch[0])
 
     def check(self) -> None:
         labels = np.empty_like(self.labels)
@@ -76,11 +84,31 @@ class Potts:
         gained, elapsed = self.bound - earlier.lower_bound, self.iterations - earlier.iteration
         limit = max(_STALL_ITERATIONS, _STALL_FACTOR * self.iterations)
         needed = forecast(self.objective - self.bound, gained, elapsed)
-        if needed > limit or (
-            needed > _SLOW_ITERATIONS and self.iterations >= 3 * self.last_expansion
-        ):
+        slow = needed > _SLOW_ITERATIONS and self.iterations >= 3 * self.last_expansion
+        if needed > limit or slow:
             self._expand_classes(labels, until_converged=needed > limit)
-            self.stalled = forecast(self.objective - self.bound, gained, elapsed) > limit
+            needed = forecast(self.objective - self.bound, gained, elapsed)
+            if self._flows_may_pay(needed) and self._prove_by_flows():
+                return
+            self.stalled = needed > limit
+
+    def _flows_may_pay(self, needed: float) -> bool:
+        """TRW-S slows down as it goes, so the time that it has taken counts too."""
+        is_slow = self.iterations + 2 * needed > _FLOW_COST * self.model.cost.shape[1]
+        return is_slow and self.flow_attempts > 0 and not (self.done or self.uses_flows)
+
+    def _prove_by_flows(self) -> bool:
+        """Build new messages from flows, and keep them if their bound is higher."""
+        self.flow_attempts -= 1
+        messages = self.model.messages.copy()
+        build_messages(self.expansion, self.labels)
+        bound = decode(self.model, np.empty_like(self.labels), *self.scratch)
+        self.uses_flows = bound > self.bound
+        if self.uses_flows:
+            self.bound, self.interval = bound, _INTERVAL_WITH_FLOWS
+        else:
+            self.model.messages[:] = messages
+        return self.uses_flows
 
     def follow_path(self, factor: float) -> np.ndarray:
         """Multiply the edge costs by `factor`, and return good labels without proving them.

@@ -1,8 +1,8 @@
 """Sequential tree-reweighted message passing, TRW-S (Kolmogorov 2006), for the Potts model.
 
-Each edge holds one message, with an entry between 0 and the edge's cost for each class. Adding it
-at one end and subtracting it at the other never raises a labelling's energy. The sum of each node's
-minimum cost is then a lower bound.
+Each edge holds one message, whose entries for the classes differ by at most the edge's cost. Adding
+it at one end and subtracting it at the other never raises a labelling's energy. The sum of each
+node's minimum cost is then a lower bound.
 """
 
 from typing import NamedTuple
@@ -96,5 +96,8 @@ def read_dual(model: PottsModel, edge: np.ndarray, sign: np.ndarray, dual: np.nd
             if model.head[a] > i:
                 message, row = model.messages[model.slot[a]], dual[edge[a]]
                 half = model.edge_cost[a] / 2 or 1.0
+                smallest = np.inf
                 for k in range(len(row)):
-                    row[k] = sign[a] * min(max(message[k] / half - 1, -1.0), 1.0)
+                    smallest = min(smallest, message[k])
+                for k in range(len(row)):
+                    row[k] = sign[a] * min((message[k] - smallest) / half - 1, 1.0)
