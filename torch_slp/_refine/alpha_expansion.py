@@ -15,6 +15,8 @@ from .._solver.methods.residual_network import ResidualNetwork, residual_network
 from .._solver.thresholds import Thresholds
 from .trws import PottsModel
 
+_PATIENCE_RATIO = 9  # Augmenting paths get this much less time if all nodes are terminals.
+
 
 class AlphaExpansion:
     def __init__(self, model: PottsModel, graph: Arcs, thresholds: Thresholds) -> None:
@@ -40,23 +42,27 @@ class AlphaExpansion:
 
     def minimum_cut(self) -> np.ndarray:
         """Try augmenting paths first, and finish with push-relabel if they take too long."""
-        max_path_work = self.max_path_work
-        while not _max_flow(self.net, self.nodes, max_path_work, *self.scratch):
-            max_path_work = 0
+        terminals = np.count_nonzero(self.net.excess) / len(self.nodes)
+        max_path_work = int(self.max_path_work / (1 + _PATIENCE_RATIO * terminals))
+        if _augment_paths(self.net, self.nodes, *self.scratch, max_path_work):
+            rounds = 0
+            while rounds := _push_and_relabel(self.net, self.nodes, *self.scratch, rounds):
+                pass
         return self.net.side > 0
 
 
 @kernel
-def _max_flow(
-    net: ResidualNetwork,
-    nodes: np.ndarray,
-    max_path_work: int,
-    queue: np.ndarray,
-    scratch: np.ndarray,
-) -> bool:
-    if max_path_work:
-        return not boykov_kolmogorov(net, nodes, queue, scratch, max_path_work)
-    return push_relabel(net, nodes, 1.0, queue, scratch)
+def _augment_paths(
+    net: ResidualNetwork, nodes: np.ndarray, queue: np.ndarray, orphans: np.ndarray, limit: int
+) -> int:
+    return boykov_kolmogorov(net, nodes, queue, orphans, limit)
+
+
+@kernel
+def _push_and_relabel(
+    net: ResidualNetwork, nodes: np.ndarray, queue: np.ndarray, reached: np.ndarray, rounds: int
+) -> int:
+    return push_relabel(net, nodes, 1.0, queue, reached, rounds)
 
 
 @kernel

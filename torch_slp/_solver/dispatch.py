@@ -176,6 +176,7 @@ def _admm_is_faster(method: PolishedL2) -> bool:
     is_slow = method.stalled or method.iterations >= options.thresholds.max_l2_iterations
     return is_slow and SquaredLossADMM.supports(method.scaled, options)
 
+
 def _flows_are_faster(method: PolishedL1) -> bool:
     """Whether maximum flows would finish before the restarted iteration does."""
     edges, thresholds = method.scaled.edges, method.options.thresholds

@@ -262,7 +262,10 @@ class SquaredLossADMM(ADMM):
             self.bound[:], self.best_dual = bound, dual
 
     def _segment_values(self, segment: np.ndarray, column: np.ndarray, channel: int) -> np.ndarray:
-        values, is_hard = super()._segment_values(segment, column, channel), self.is_hard[:, channel]
+        values, is_hard = (
+            super()._segment_values(segment, column, channel),
+            self.is_hard[:, channel],
+        )
         values[segment[is_hard]] = self.scaled.targets[is_hard, channel]
         return values
 

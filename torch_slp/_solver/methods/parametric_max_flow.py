@@ -43,6 +43,7 @@ class _Parts(NamedTuple):
     end: np.ndarray
     state: np.ndarray
     path_work: np.ndarray  # the work that unfinished augmenting-path searches have spent on it
+    rounds: np.ndarray  # and the rounds that unfinished push-relabel has taken
     targets: np.ndarray  # This and the next two are indexed by node.
     data_weight: np.ndarray
     level: np.ndarray
@@ -98,6 +99,7 @@ class _FlowSolver:
             end,
             state,
             np.zeros(size),
+            np.zeros(size, np.int32),
             targets,
             data_weight,
             np.zeros(size),
@@ -208,7 +210,10 @@ def _process_part(net: ResidualNetwork, parts: _Parts, begin: int) -> None:
     if (sources + sinks) * _NODES_PER_TERMINAL > len(nodes) or parts.path_work[
         begin
     ] > parts.path_work_per_node * len(nodes):
-        if not push_relabel(net, nodes, sign, queue, other):
+        parts.rounds[begin] = push_relabel(
+            net, nodes, sign, queue, other, int64(parts.rounds[begin])
+        )
+        if parts.rounds[begin]:
             return
         is_binary = False  # A preflow leaves excess that has yet to return to the hard targets.
     else:

@@ -1,23 +1,33 @@
 """The FIFO push-relabel maximum-flow algorithm (Goldberg and Tarjan 1988).
 
-Excesses merge as they travel, so it suits networks in which most nodes are sources or sinks.
+Excesses merge as they travel, so it suits networks in which most nodes are sources or sinks. The
+sinks stay where they are, however, and a large excess fills many small ones only one by one. So
+where the flow takes long, both are summed along a spanning tree, in which they cancel at once.
 """
 
 import numpy as np
 
-from ..._runtime.compile import inlined, int64, uint64
+from ..._runtime.compile import clip, inlined, int64, uint64
 from .residual_network import WORK_PER_CALL, ResidualNetwork
 
 _UNREACHABLE = 2**31 - 1
+_UNVISITED, _ROOT = 2**32 - 2, 2**32 - 1  # These are special values of `parent_arc`.
+_ROUNDS_BEFORE_CANCELLING = 8  # It is repeated each time the rounds have doubled.
 
 
 @inlined
 def push_relabel(
-    net: ResidualNetwork, nodes: np.ndarray, sign: float, queue: np.ndarray, reached: np.ndarray
-) -> bool:
-    """Push excesses of the given sign until none can reach a sink. Return False if unfinished.
+    net: ResidualNetwork,
+    nodes: np.ndarray,
+    sign: float,
+    queue: np.ndarray,
+    reached: np.ndarray,
+    rounds: int,
+) -> int:
+    """Push excesses of the given sign until none can reach a sink, and return 0.
 
-    `queue` and `reached` are scratch arrays as long as `nodes`.
+    If unfinished, return the number of `rounds` so far, with which to call again. `queue` and
+    `reached` are scratch arrays as long as `nodes`.
     """
     work = 0
     while work < WORK_PER_CALL:
@@ -29,9 +39,44 @@ def push_relabel(
         if not queue_size:
             for i in nodes:
                 net.side[i] = sign if net.distance[i] == _UNREACHABLE else -sign
-            return True
+            return 0
         work += 4 * len(nodes) + 2 * _discharge(net, sign, queue, queue_size)
-    return False
+        rounds += 1
+        is_power_of_two = rounds & (rounds - 1) == 0
+        if rounds >= _ROUNDS_BEFORE_CANCELLING and is_power_of_two:
+            _cancel_along_tree(net, nodes, reached)
+    return rounds
+
+
+@inlined
+def _cancel_along_tree(net: ResidualNetwork, nodes: np.ndarray, order: np.ndarray) -> None:
+    """Grow trees of unsaturated edges, and pass each finite excess as far up as it fits.
+
+    On a forest, this alone gives a maximum flow.
+    """
+    done = count = 0
+    for i in nodes:
+        net.parent_arc[i] = _UNVISITED
+    for root in nodes:
+        if net.parent_arc[root] == _UNVISITED:
+            net.parent_arc[root], order[count] = _ROOT, root
+            count += 1
+        while done < count:
+            i, done = order[done], done + 1
+            for a in range(net.first[i], net.first[i + 1]):
+                j = net.head[a]
+                if abs(net.flow[a]) < net.capacity[a] and net.parent_arc[j] == _UNVISITED:
+                    net.parent_arc[j], order[count] = net.reverse[a], j
+                    count += 1
+    for k in range(count - 1, -1, -1):
+        i = order[k]
+        a, excess = net.parent_arc[i], net.excess[i]
+        if a != _ROOT and abs(excess) < np.inf:
+            flow = clip(net.flow[a] + excess, -net.capacity[a], net.capacity[a])
+            sent = excess if abs(flow) < net.capacity[a] else flow - net.flow[a]
+            net.flow[a], net.flow[net.reverse[a]] = flow, -flow
+            net.excess[i] -= sent
+            net.excess[net.head[a]] += sent
 
 
 @inlined
