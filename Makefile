@@ -30,7 +30,7 @@ docs: .venv/installed-dev
 
 # The README and the pages are also read without a build, so they keep copies.
 pictures: docs
-	for name in chain losses mesh rates refining segmentation series strokes; do \
+	for name in chain coefficients losses mesh rates refining segmentation series strokes; do \
 		cp docs/gallery/images/sphx_glr_$${name}_001.png docs/images/$$name.png; done
 
 # This takes the active Python, since .venv has a build of torch for the CPU.

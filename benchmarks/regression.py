@@ -38,8 +38,8 @@ def one_model(sample: Sample, test: np.ndarray) -> np.ndarray:
     return LinearRegression().fit(sample.x[~test], sample.y[~test]).predict(sample.x[test])
 
 
-def gwr(criterion: str) -> Model:
-    """mgwr with its adaptive bisquare kernel, whose bandwidth its golden-section search finds."""
+def gwr(kernel: str) -> Model:
+    """mgwr with an adaptive kernel, whose bandwidth its golden-section search finds by AICc."""
 
     def predict(sample: Sample, test: np.ndarray, smallest: int = 0) -> np.ndarray:
         from mgwr.gwr import GWR
@@ -47,12 +47,15 @@ def gwr(criterion: str) -> Model:
 
         x = standardised(sample.x, test)
         training = sample.places[~test], sample.y[~test, None], x[~test]
+        # A kernel without an end can take fewer neighbours than mgwr's own lower limit.
+        limit = smallest or (None if kernel == "bisquare" else 5)
         try:
-            bandwidth = Sel_BW(*training).search(criterion=criterion, bw_min=smallest or None)
-            model = GWR(*training, bandwidth)
+            model = GWR(
+                *training, Sel_BW(*training, kernel=kernel).search(bw_min=limit), kernel=kernel
+            )
             return model.predict(sample.places[test], x[test], 1.0, np.zeros(1)).predictions[:, 0]
         except np.linalg.LinAlgError:  # Some neighbourhood has a constant feature.
-            return predict(sample, test, 2 * (smallest or 50))
+            return predict(sample, test, 2 * (limit or 50))
 
     return predict
 
@@ -79,13 +82,17 @@ def evaluate(model: Model, sample: Sample, seeds: range) -> tuple[float, float]:
 
 def accuracy(args) -> None:
     models = {"one model": one_model, "boosting": boosting}
-    models |= {"GWR, defaults": gwr("AICc"), "GWR, tuned": gwr("CV")}
+    models |= {kernel: gwr(kernel) for kernel in ("bisquare", "exponential")}
     models |= {name: ours(penalty=name) for name in ("squared", "l2", "l1", "auto")}
     for name in args.maps:
         sample = MAPS[name](args.root)
         seeds = range(args.first_seed, args.first_seed + (2 if len(sample.y) > 10_000 else 5))
         ours()(sample, test_nodes(sample, 0))  # This compiles the kernels.
-        rows = [[title, *evaluate(model, sample, seeds)] for title, model in models.items()]
+        # In King County, bisquare neighbourhoods of up to 400 houses are singular.
+        skipped = {*args.skip, *(["bisquare"] if name == "King County" else [])}
+        rows = [
+            [t, *evaluate(model, sample, seeds)] for t, model in models.items() if t not in skipped
+        ]
         print_table([name, "error", "seconds"], rows)
 
 
@@ -100,7 +107,7 @@ def synthetic(args) -> None:
 
 
 def clarabel(sample: Sample, y: np.ndarray, lam: float, slope_scale: float) -> tuple[float, float]:
-    """Return the objective, and the time of the solver alone, at the gap that we reach too."""
+    """Return the objective, and the time of the solver alone with its faster factorisation."""
     import cvxpy as cp
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -119,9 +126,12 @@ def clarabel(sample: Sample, y: np.ndarray, lam: float, slope_scale: float) -> t
             weight.mean() / np.sqrt(np.mean(residual**2)) * (1 / np.bincount(component) - 1 / size)
         )
         objective += lam * cp.sum_squares(cp.multiply(np.sqrt(tie)[component, None], v))
-    problem = cp.Problem(cp.Minimize(objective))
-    problem.solve("CLARABEL", tol_gap_rel=1e-4, tol_gap_abs=1e-12, tol_feas=1e-4)
-    return problem.value, problem.solver_stats.solve_time
+    problem, times = cp.Problem(cp.Minimize(objective)), []
+    for method in ("qdldl", "faer"):
+        accuracy = {"tol_gap_rel": 1e-4, "tol_gap_abs": 1e-12, "tol_feas": 1e-4}
+        problem.solve("CLARABEL", direct_solve_method=method, warm_start=False, **accuracy)
+        times.append(problem.solver_stats.solve_time)
+    return problem.value, min(times)
 
 
 def one_fit(args) -> None:
@@ -130,21 +140,17 @@ def one_fit(args) -> None:
         sample = MAPS[name](args.root)
         y = np.where(test_nodes(sample, 0), np.nan, sample.y / sample.y.std())
         chosen = regress(y, sample.graph, x=sample.x, penalty="l2")
-        for factor in (0.1, 1, 10):
+        for factor in (1, 10):
             settings = {"lam": factor * chosen.lam, "slope_scale": chosen.slope_scale}
 
             def fit(y=y, sample=sample, settings=settings):
                 return regress(y, sample.graph, x=sample.x, penalty="l2", **settings)
 
             result, own = fit(), seconds(fit)
-            start = time.perf_counter()
             objective, alone = clarabel(sample, y, **settings)
-            whole = time.perf_counter() - start
             difference = objective / result.objective - 1
-            rows.append(
-                [name, settings["lam"], own, whole, alone, whole / own, result.gap, difference]
-            )
-    header = ["", "lam", "ours", "CVXPY", "Clarabel alone", "ratio", "gap", "their objective"]
+            rows.append([name, settings["lam"], own, alone, alone / own, result.gap, difference])
+    header = ["", "lam", "ours", "Clarabel", "ratio", "gap", "their objective"]
     print_table(header, rows)
 
 
@@ -173,6 +179,7 @@ if __name__ == "__main__":
     options = parser(__doc__, parts)
     options.add_argument("--maps", nargs="+", default=list(MAPS), choices=MAPS)
     options.add_argument("--first-seed", type=int, default=0, help="100 was used in development")
+    options.add_argument("--skip", nargs="+", default=[], help="models to leave out, as boosting")
     arguments = options.parse_args()
     print_machine()
     for part in arguments.parts:

@@ -65,6 +65,8 @@ def test_examples_reach_their_accuracy(example, command, pattern, least):
         ("segmentation", r"alone: [1-9]\.\d% wrong\nWith the head: 0\.[0-5]% wrong"),
         ("suggesting", r"with 20 labels: (8[5-9]|9\d) % if suggested, [67]\d % if random"),
         ("refining", "160000 nodes, 4 classes"),
+        ("coefficients", r"mean error 1\d{4}, and [5-9]\d{4} with one"),
+        ("deblurring", r"PSNR 1\d\.\d dB when blurred, and (2[6-9]|3\d)\.\d dB"),
         ("strokes", "covers 3[0-4]%"),
         ("rates", r"raw 1\.4\d, fitted 0\.1"),
         ("mesh", r"squared: error 0\.2\d at lam=[1-8].*\nl1: error 0\.1[0-5] at lam=[1-8]"),

@@ -15,7 +15,7 @@ from torch_geometric.nn.conv.gcn_conv import gcn_norm
 from torch_geometric.utils import to_undirected
 
 from torch_slp import Graph, classify
-from torch_slp._classify import labelled_graph
+from torch_slp._problem import renumbering
 from torch_slp.sklearn import SLPClassifier
 from torch_slp.transforms import PropagateLabels
 
@@ -191,7 +191,7 @@ def test_the_weights_of_an_image():
 
 
 def test_a_large_graph_in_random_order(monkeypatch):
-    monkeypatch.setattr(labelled_graph, "_MIN_NODES_TO_REORDER", 0)
+    monkeypatch.setattr(renumbering, "_MIN_NODES_TO_REORDER", 0)
     order, y = np.random.default_rng(0).permutation(300), np.full(301, -1)
     y[order[[0, -1]]], weight = (4, 7), np.where(np.arange(299) == 59, 1e-6, 1)
     with pytest.warns(UserWarning, match="1 node has no path"):
