@@ -1,4 +1,4 @@
-"""`refine` on its defaults, beside GCO's α-expansion and PyG's `CorrectAndSmooth`.
+"""`refine` on its defaults, beside GCO's α-expansion, PyMaxflow and PyG's `CorrectAndSmooth`.
 
 GCO comes from `gco-wrapper`, whose licence allows research only. It gets its arrays ready-made,
 and we get a new `edge_index`, so our time includes preparing the graph.
@@ -54,7 +54,7 @@ def cases(root: Path, only_meshes: bool) -> dict[str, Case]:
 
 
 def expansion(args: Any) -> None:
-    for lam in (1, 100):
+    for lam in (1, 10, 60, 100):
         print(f"lam={lam}")
         compare(cases(args.root, only_meshes=lam > 1), lam)
 
@@ -79,6 +79,36 @@ def compare(problems: dict[str, Case], lam: float) -> None:
     header = ["", "% right: before / ours / GCO", "energy over GCO's, %", "gap, %", "iterations"]
     print_table([*header, "s", "time / GCO's"], rows)
     print(f"geometric mean: {scipy.stats.gmean([row[-1] for row in rows]):.2f}\n")
+
+
+def minimum_cut(logits: np.ndarray, lam: float) -> np.ndarray:
+    """PyMaxflow with its own routines for grids."""
+    import maxflow
+
+    network = maxflow.GraphFloat(logits.size // 2, logits.size)
+    nodes = network.add_grid_nodes(logits.shape[:2])
+    right_and_down = np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])
+    network.add_grid_edges(nodes, lam, right_and_down, symmetric=True)
+    network.add_grid_tedges(nodes, logits[..., 1], logits[..., 0])
+    network.maxflow()
+    return network.get_grid_segments(nodes)
+
+
+def two_classes(_: Any) -> None:
+    """Both sides build their graphs, and take turns."""
+    rows = []
+    for side, lam in product((256, 512, 1024), (1.0, 4.0)):
+        logits = image(side, 2)[0].reshape(side, side, 2)
+
+        def ours(logits: np.ndarray = logits, lam: float = lam) -> np.ndarray:
+            return refine(logits, Graph.grid(*logits.shape[:2]), lam=lam).labels.numpy()
+
+        theirs = partial(minimum_cut, logits, lam)
+        assert np.array_equal(ours(), ~theirs())  # It marks the side of the sink.
+        times = [[seconds(call, 0.1) for call in (ours, theirs)] for _ in range(3)]
+        own, other = np.median(times, axis=0).tolist()
+        rows.append([f"{side}²", lam, own, other, own / other])
+    print_table(["", "lam", "refine, s", "PyMaxflow, s", "ratio"], rows)
 
 
 def networks(args: Any) -> None:
@@ -126,7 +156,7 @@ def growth(_: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (expansion, networks, growth)}
+    parts = {part.__name__: part for part in (expansion, two_classes, networks, growth)}
     arguments = parser(__doc__, parts)
     arguments.add_argument("--size", nargs=2, help="only measure one kind and size of graph")
     args = arguments.parse_args()

@@ -9,7 +9,9 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_flow
 
 from torch_slp import Graph, refine
+from torch_slp._refine.flow_ascent import build_messages, raise_bound
 from torch_slp._refine.potts import Potts
+from torch_slp._refine.trws import decode
 from torch_slp._solver.loop import Options
 
 TRUTH = np.kron([[0, 1], [2, 0]], np.ones((10, 14), int))
@@ -86,6 +88,37 @@ def test_an_expansion_is_the_best_of_its_moves(seed):
     moves = np.where(list(itertools.product([0, 1], repeat=8)), 1, labels)
     found = energies(logits, graph, lam, potts.expansion.expand(labels, 1))
     assert found == pytest.approx(energies(logits, graph, lam, moves).min())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_messages_from_flows_give_a_valid_bound_whatever_the_labels(seed):
+    logits, graph, lam = random_problem(seed, 7, 4)
+    cost, weight = logits.max(axis=1, keepdims=True) - logits, graph.edge_weight.double().numpy()
+    potts = Potts(graph._prepared.edges, lam * weight, cost, Options())
+    least = energies(logits, graph, lam, np.indices([4] * 7).reshape(7, -1).T).min()
+    labels = (cost + 5 * np.random.default_rng(seed).random(cost.shape)).argmin(axis=1)
+    build_messages(potts.expansion, labels)
+    first = decode(potts.model, labels, *potts.scratch)
+    raise_bound(potts.expansion)
+    assert first - 1e-9 <= decode(potts.model, labels, *potts.scratch) <= least + 1e-9
+    assert (np.ptp(potts.model.messages, axis=1) <= lam * weight * (1 + 1e-12)).all()
+
+
+@pytest.mark.parametrize("lam", [10.0, 1e4])
+def test_large_regions_are_proven_in_few_iterations(lam):
+    truth = np.arange(90 * 90) * 4 // 90**2
+    logits = np.eye(4)[truth] + np.random.default_rng(0).normal(size=(len(truth), 4))
+    result = refine(logits, Graph.grid(90, 90), lam=lam)
+    assert_proven(result, logits, result.graph, lam)
+    assert result.converged and result.num_iters <= 40
+
+
+def test_two_classes_on_a_long_chain_at_a_great_lam():
+    truth = np.arange(20_000) // 10_000
+    logits = np.eye(2)[truth] + np.random.default_rng(0).normal(size=(len(truth), 2))
+    result = refine(logits, Graph.chain(len(truth)), lam=3000.0)
+    assert_proven(result, logits, result.graph, 3000.0)
+    assert result.gap < 1e-9 and np.mean(result.labels.numpy() == truth) > 0.999
 
 
 def test_two_classes_against_scipys_maximum_flow():

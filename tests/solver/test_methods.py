@@ -237,6 +237,14 @@ def test_so_it_does_with_missing_pixels_and_at_once(missing, shape, lam):
     assert_close(solution.x, np.full(len(y), np.nanmean(y)), 1e-9)
 
 
+def test_a_huge_lam_on_an_images_own_weights_with_missing_pixels():
+    rng = np.random.default_rng(0)
+    image = skimage.data.camera()[::2, ::2] / 255 + 0.1 * rng.normal(size=(256, 256))
+    y = np.where(rng.random(image.shape) < 0.3, np.nan, image).ravel()
+    problem = {"y": y, "edge_index": Graph.from_image(image), "lam": 1e6}
+    assert_proven(solve(**problem), problem, 1e-4)
+
+
 @pytest.mark.parametrize("lam", [1e-9, 1e-40, 1e-300])
 def test_a_tiny_lam_keeps_the_targets(path, lam):
     problem = path[1] | {"lam": lam}

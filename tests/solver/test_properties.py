@@ -48,7 +48,9 @@ def test_the_problems_take_every_path(monkeypatch):
     for seed in range(40):
         for draw in (random_problem, random_loss_problem, random_l2_problem):
             solve(**draw(seed), method=("auto", AS_IF_LARGE))
-    assert taken == {*METHODS["auto"], Reduction, SquaredLossADMM} - {ADMM}  # Only `regress` takes that.
+    assert taken == {*METHODS["auto"], Reduction, SquaredLossADMM} - {
+        ADMM
+    }  # Only `regress` takes that.
 
 
 @pytest.mark.parametrize("seed", range(12))

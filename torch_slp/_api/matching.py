@@ -53,7 +53,11 @@ def read_on_graph(
         labels = labels._replace(row_names=index_of(size, y), column_names=names_of(y))
     if nodes is not None and (arrays["y"] is not y or labels.row_names is None):
         labels = labels._replace(row_names=nodes)
-    graph = Graph(edge_index, edge_weight, size)
+    is_prepared = isinstance(edge_index, Graph) and edge_weight is None
+    if is_prepared and edge_index.num_nodes == size and edge_index._learned is None:
+        graph = edge_index
+    else:
+        graph = Graph(edge_index, edge_weight, size)
     for image in shapes - {(size,)}:
         if not as_prepared(graph).edges.derived(joins_near_pixels, image):
             raise ValueError(

@@ -201,7 +201,7 @@ def read_loss(loss: Any, quantile: Any) -> Loss:
     name = one_of(loss, "loss", ("squared", "absolute", "poisson", "binomial"))
     if (
         isinstance(quantile, bool)
-        or not isinstance(quantile, numbers.Real)
+        or not isinstance(quantile, (float, numbers.Real))
         or not 0 < float(quantile) < 1
     ):
         raise ArgumentError(
@@ -221,9 +221,9 @@ def read_loss(loss: Any, quantile: Any) -> Loss:
 
 
 def read_penalty(penalty: Any, loss: Loss) -> Penalty:
-    suitable = [name for name, known in PENALTIES.items() if loss.needs in known.operations]
-    if one_of(penalty, "penalty", PENALTIES) not in suitable:
-        allowed = Argument("penalty", suitable[0])
+    if loss.needs not in PENALTIES[one_of(penalty, "penalty", PENALTIES)].operations:
+        suitable = (name for name, known in PENALTIES.items() if loss.needs in known.operations)
+        allowed = Argument("penalty", next(suitable))
         raise ArgumentError(
             "expected ", allowed, " under ", Argument("loss", loss.name), f", got {penalty!r}"
         )

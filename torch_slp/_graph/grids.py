@@ -94,9 +94,10 @@ def _stride_positions(ends: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
 
 def joins_near_pixels(edges: Edges, shape: tuple[int, ...]) -> bool:
     """Whether an image of `shape` fits the graph: no edge spans more than a few pixels."""
-    lower_end, upper_end = edges.pairs.numpy()
+    ends = edges.pairs.numpy()
     for size in reversed(shape):
-        (lower_end, i), (upper_end, j) = np.divmod(lower_end, size), np.divmod(upper_end, size)
+        outer = ends // size  # This is several times faster than `divmod`.
+        (i, j), ends = ends - size * outer, outer
         if abs(i - j).max(initial=0) > min(_MAX_PIXEL_DISTANCE, max(size // 4, 1)):
             return False
     return True

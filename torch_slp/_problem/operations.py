@@ -1,5 +1,6 @@
 """What a loss or a penalty offers to the methods. Each method declares what it needs."""
 
+import functools
 from enum import Flag, auto
 
 
@@ -18,3 +19,11 @@ class Operation(Flag):
     SQUARED_DISTANCE = auto()  # It is the squared distance to the target, which kernels know.
     PINBALL = auto()  # It is the absolute or the quantile loss.
     RANGE = auto()  # Some minimiser lies within the range of the targets.
+
+
+@functools.cache
+def combined(of_loss: Operation, of_penalty: Operation, one_channel: bool) -> Operation:
+    """Return what a problem offers. On one channel, the norm is the absolute value."""
+    if one_channel and Operation.EUCLIDEAN_NORM in of_penalty:
+        of_penalty = of_penalty ^ Operation.EUCLIDEAN_NORM | Operation.LEVEL_SETS
+    return of_loss | of_penalty

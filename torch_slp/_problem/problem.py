@@ -12,7 +12,7 @@ from torch import Tensor
 from .._graph.preparing import PreparedGraph
 from .._runtime.memory import NEGLIGIBLE_BYTES, require_memory
 from .communicator import Communicator
-from .operations import Operation
+from .operations import Operation, combined
 from .penalties import PENALTIES, Penalty
 
 
@@ -190,11 +190,7 @@ class Problem:
 
     @property
     def operations(self) -> Operation:
-        """What the loss and the penalty offer. On one channel, the norm is the absolute value."""
-        offered = self.loss.operations | self.penalty.operations
-        if Operation.EUCLIDEAN_NORM in offered and self.channels == 1:
-            return offered ^ Operation.EUCLIDEAN_NORM | Operation.LEVEL_SETS
-        return offered
+        return combined(self.loss.operations, self.penalty.operations, self.channels == 1)
 
     @property
     def separable(self) -> bool:
@@ -270,9 +266,9 @@ class Answer:
     @cached_property
     def reachable(self) -> np.ndarray:
         """For each node, whether it has a path to a target in every channel."""
-        if not np.count_nonzero(self.unreachable):
-            return np.ones(len(self.x), bool)
-        return ~np.broadcast_to(self.unreachable.any(axis=1), len(self.x))
+        reachable = np.empty(len(self.x), bool)
+        reachable[:] = ~self.unreachable.any(axis=1) if np.count_nonzero(self.unreachable) else True
+        return reachable
 
     def as_start(self) -> WarmStart:
         return WarmStart(self.x, self.dual, self.primal_weights)

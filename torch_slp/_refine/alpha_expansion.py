@@ -36,8 +36,7 @@ class AlphaExpansion:
         net.capacity[:], net.flow[:] = model.edge_cost, 0
         np.subtract(model.cost[:, 0], model.cost[:, 1], out=net.excess)
         labels = self.minimum_cut().astype(np.int64)
-        down = model.head < np.repeat(self.nodes, np.diff(model.first))
-        model.messages[model.slot[down]] = np.maximum(np.outer(net.flow[down], [1, -1]), 0)
+        _flows_to_messages(model, net.flow)
         return labels
 
     def minimum_cut(self) -> np.ndarray:
@@ -87,3 +86,12 @@ def _build_expansion_graph(
                 gain += edge_cost - capacity - flow
             net.capacity[a], net.flow[a] = capacity, flow
         net.excess[i] = 0.0 if own == target else gain
+
+
+@kernel
+def _flows_to_messages(model: PottsModel, flow: np.ndarray) -> None:
+    for i in range(len(model.cost)):
+        for a in range(model.first[i], model.first[i + 1]):
+            if model.head[a] > i:
+                model.messages[model.slot[a], 0] = 0
+                model.messages[model.slot[a], 1] = flow[a]

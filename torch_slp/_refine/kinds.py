@@ -25,12 +25,18 @@ def recognise(rows: np.ndarray) -> str:
         if sample.max() <= 255 and len(np.unique(sample)) >= _MANY_CLASSES:
             _warn_doubtful("labels", "they have as many values as a map from 0 to 255 has")
         return "labels"
-    known = sample[~np.isnan(sample).any(axis=1)].astype(np.float64)
+    known = _known_rows(sample)
     if not len(known):  # Few nodes have evidence, and the sample missed them.
-        known = rows[~np.isnan(rows).any(axis=1)].astype(np.float64)
+        known = _known_rows(rows)
     if not len(known):
         return "logits"
     return _recognise_column(known[:, 0]) if rows.shape[1] == 1 else _recognise_rows(known)
+
+
+def _known_rows(rows: np.ndarray) -> np.ndarray:
+    """Return the rows without NaN. They are stored by column, which makes sums over a row fast."""
+    columns = np.array(rows.T, np.float64, order="C")
+    return columns.compress(~np.isnan(columns).any(axis=0), axis=1).T
 
 
 def _recognise_column(values: np.ndarray) -> str:
@@ -54,7 +60,7 @@ def _recognise_column(values: np.ndarray) -> str:
 def _recognise_rows(rows: np.ndarray) -> str:
     with np.errstate(invalid="ignore"):
         totals, smallest = rows.sum(axis=1), rows.min(axis=1)
-    counted = rows.any(axis=1)
+    counted = np.count_nonzero(rows, axis=1) > 0
     if not counted.any():
         return "logits"
     tolerance = min(max(_TOLERANCE, _ROUNDING * rows.shape[1]), _MAX_ROUNDING)
@@ -66,7 +72,7 @@ def _recognise_rows(rows: np.ndarray) -> str:
             elif not fits[counted].all():
                 _warn_doubtful("probabilities", "some of their rows do not add up to 1")
             return "probabilities"
-    if np.mean(abs(rows[counted] - 0.5) <= 0.5 + _TOLERANCE) >= _MOST:
+    if np.mean(abs(rows - 0.5) <= 0.5 + _TOLERANCE, where=counted[:, None]) >= _MOST:
         _warn_doubtful("logits", "they lie in [0, 1], as those of a sigmoid for each class do")
     return "logits"
 

@@ -15,7 +15,7 @@ from .._solver.loop import Options
 from .._solver.thresholds import forecast
 from .alpha_expansion import AlphaExpansion
 from .flow_ascent import build_messages, raise_bound
-from .trws import PottsModel, decode, energy, read_dual, sweep
+from .trws import PottsModel, assign_slots, decode, energy, read_dual, sweep
 
 _INTERVAL, _INTERVAL_WITH_FLOWS = 3, 9
 _PATH_ITERATIONS = 2
@@ -42,9 +42,8 @@ class Potts:
         else:
             self.arcs = edges.derived(arcs)
         first, head, reverse, _ = self.arcs
-        ascending = head > head[reverse]
         slot, by_arc = np.empty(len(head), np.uint32), np.empty(len(head))
-        slot[ascending] = slot[reverse[ascending]] = np.arange(edges.count)
+        assign_slots(first, head, reverse, slot)
         edge_values_to_arcs(self.arcs, edge_cost, 1.0, by_arc)
         self.model = PottsModel(
             first, head, by_arc, cost, slot, np.zeros((edges.count, cost.shape[1]))
@@ -77,7 +76,8 @@ class Potts:
     def check(self) -> None:
         labels = np.empty_like(self.labels)
         self.bound = decode(self.model, labels, *self.scratch)
-        self._offer(labels)
+        if not self.binary:
+            self._offer(labels)
         if self.done or self.stalled:
             return
         earlier = self.history[3 * len(self.history) // 4] if self.history else Bounds(0, 0, 0)
@@ -165,12 +165,8 @@ class Potts:
         )
 
     def answer(self) -> Answer:
-        labels, forward = self._in_input_order(self.labels), self.arcs.forward
-        edge, sign = np.empty(2 * len(forward), np.uint32), np.full(2 * len(forward), -1, np.int8)
-        edge[forward] = edge[self.arcs.reverse[forward]] = np.arange(len(forward), dtype=np.uint32)
-        sign[forward] = 1
-        dual = np.empty_like(self.model.messages)
-        read_dual(self.model, edge, sign, dual)
+        labels, dual = self._in_input_order(self.labels), np.empty_like(self.model.messages)
+        read_dual(self.model, self.arcs, dual)
         return Answer(
             x=labels[:, None],
             dual=dual,

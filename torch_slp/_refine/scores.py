@@ -1,5 +1,6 @@
 """Converting a model's scores, in any layout, to the cost of each class at each node."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from .._inputs.missing import read_entries
 from .._runtime.memory import require_memory
 from .._runtime.messages import warn
 from .kinds import as_logits, check_probabilities, recognise
+
+_FEW_CLASSES = 8
 
 
 class Costs(NamedTuple):
@@ -121,7 +124,10 @@ def _read_given(y: Array, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _from_logits(logits: np.ndarray) -> np.ndarray:
-    top = logits.max(axis=1, keepdims=True)
+    if logits.shape[1] <= _FEW_CLASSES:  # NumPy is slow to reduce short rows.
+        top = functools.reduce(np.maximum, logits.T[1:], logits[:, 0].copy())[:, None]
+    else:
+        top = logits.max(axis=1, keepdims=True)
     if (top == -np.inf).any():
         raise ValueError(
             f"expected each row of scores to allow a class, got none at node {top.argmin()}. A "

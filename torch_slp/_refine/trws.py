@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._graph.adjacency import Arcs
 from .._runtime.compile import kernel
 
 
@@ -89,15 +90,27 @@ def energy(model: PottsModel, labels: np.ndarray) -> float:
 
 
 @kernel
-def read_dual(model: PottsModel, edge: np.ndarray, sign: np.ndarray, dual: np.ndarray) -> None:
-    """Rescale the messages to [−1, 1]. `edge` and `sign` give each arc's edge and direction."""
-    for i in range(len(model.cost)):
-        for a in range(model.first[i], model.first[i + 1]):
-            if model.head[a] > i:
-                message, row = model.messages[model.slot[a]], dual[edge[a]]
-                half = model.edge_cost[a] / 2 or 1.0
-                smallest = np.inf
-                for k in range(len(row)):
-                    smallest = min(smallest, message[k])
-                for k in range(len(row)):
-                    row[k] = sign[a] * min((message[k] - smallest) / half - 1, 1.0)
+def assign_slots(
+    first: np.ndarray, head: np.ndarray, reverse: np.ndarray, slot: np.ndarray
+) -> None:
+    """Number the messages in the order in which a forward sweep writes them."""
+    count = 0
+    for i in range(len(first) - 1):
+        for a in range(first[i], first[i + 1]):
+            if head[a] > i:
+                slot[a] = slot[reverse[a]] = count
+                count += 1
+
+
+@kernel
+def read_dual(model: PottsModel, graph: Arcs, dual: np.ndarray) -> None:
+    """Rescale the messages to [−1, 1], in the order and the direction of the graph's edges."""
+    for e in range(len(dual)):
+        a = graph.forward[e]
+        row, half = model.slot[a], model.edge_cost[a] / 2 or 1.0
+        sign = 1.0 if model.head[a] > model.head[graph.reverse[a]] else -1.0
+        smallest = np.inf
+        for k in range(dual.shape[1]):
+            smallest = min(smallest, model.messages[row, k])
+        for k in range(dual.shape[1]):
+            dual[e, k] = sign * min((model.messages[row, k] - smallest) / half - 1, 1.0)
