@@ -40,8 +40,9 @@ def assert_proven(result, logits, graph, lam):
     assert (result.dual.abs() <= 1).all()
     push = lam / 2 * (graph.incidence().double().T @ result.dual).numpy()
     bound = (logits.max(axis=1, keepdims=True) - logits + push).min(axis=1).sum()
-    assert result.lower_bound == pytest.approx(bound, abs=1e-9)
-    assert result.gap * result.objective == pytest.approx(result.objective - bound, abs=1e-9)
+    rounding = 1e-9 + 1e-12 * result.objective
+    assert result.lower_bound == pytest.approx(bound, abs=rounding)
+    assert result.gap * result.objective == pytest.approx(result.objective - bound, abs=rounding)
 
 
 @pytest.mark.parametrize("classes", [2, 3, 4])

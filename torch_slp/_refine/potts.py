@@ -88,7 +88,11 @@ class Potts:
         if needed > limit or slow:
             self._expand_classes(labels, until_converged=needed > limit)
             needed = forecast(self.objective - self.bound, gained, elapsed)
-            if self._flows_may_pay(needed) and self._prove_by_flows():
+            to_tolerance = (1 - self.options.tol) * self.objective - self.bound
+            if (
+                self._flows_may_pay(forecast(to_tolerance, gained, elapsed))
+                and self._prove_by_flows()
+            ):
                 return
             self.stalled = needed > limit
 
