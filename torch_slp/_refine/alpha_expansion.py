@@ -10,7 +10,7 @@ import numpy as np
 from .._graph.adjacency import Arcs
 from .._runtime.compile import kernel
 from .._solver.methods.boykov_kolmogorov import boykov_kolmogorov
-from .._solver.methods.push_relabel import push_relabel
+from .._solver.methods.push_relabel import ROUNDS_BEFORE_CANCELLING, push_relabel
 from .._solver.methods.residual_network import ResidualNetwork, residual_network
 from .._solver.thresholds import Thresholds
 from .trws import PottsModel
@@ -44,7 +44,7 @@ class AlphaExpansion:
         terminals = np.count_nonzero(self.net.excess) / len(self.nodes)
         max_path_work = int(self.max_path_work / (1 + _PATIENCE_RATIO * terminals))
         if _augment_paths(self.net, self.nodes, *self.scratch, max_path_work):
-            rounds = 0
+            rounds = ROUNDS_BEFORE_CANCELLING - 1  # This flow has already taken long.
             while rounds := _push_and_relabel(self.net, self.nodes, *self.scratch, rounds):
                 pass
         return self.net.side > 0

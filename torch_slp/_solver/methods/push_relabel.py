@@ -12,7 +12,7 @@ from .residual_network import WORK_PER_CALL, ResidualNetwork
 
 _UNREACHABLE = 2**31 - 1
 _UNVISITED, _ROOT = 2**32 - 2, 2**32 - 1  # These are special values of `parent_arc`.
-_ROUNDS_BEFORE_CANCELLING = 8  # It is repeated each time the rounds have doubled.
+ROUNDS_BEFORE_CANCELLING = 16  # It is repeated each time the rounds have doubled.
 
 
 @inlined
@@ -43,7 +43,7 @@ def push_relabel(
         work += 4 * len(nodes) + 2 * _discharge(net, sign, queue, queue_size)
         rounds += 1
         is_power_of_two = rounds & (rounds - 1) == 0
-        if rounds >= _ROUNDS_BEFORE_CANCELLING and is_power_of_two:
+        if rounds >= ROUNDS_BEFORE_CANCELLING and is_power_of_two:
             _cancel_along_tree(net, nodes, reached)
     return rounds
 
