@@ -19,7 +19,6 @@ from .._graph.edge_list import is_scipy
 from .._graph.preparing import PreparedGraph
 from .._inputs.arguments import Array, non_negative, one_of
 from .._inputs.labels import Labels
-from .._problem.penalties import PENALTIES
 from .._problem.problem import Answer, Bounds, Problem
 from .._problem.renumbering import renumbered
 from .._runtime.devices import to_device
@@ -29,9 +28,8 @@ from .._runtime.serialization import StoredResult, public
 from .._solver.dispatch import minimise
 from .._solver.loop import Options
 from .model import Design, Settings, build_problem, channel_scales, least_squares
-from .tuning import CANDIDATES, choose_settings
+from .tuning import CANDIDATES, Request, choose_settings
 
-_MIN_OBSERVED_TO_CHOOSE = 4
 _MAX_SIZE = 1e150  # The objective squares the values.
 _EXACT_FIT = 1e-13  # Residuals below this fraction of the values are rounding errors.
 
@@ -151,7 +149,9 @@ def regress(
         UserWarning: If it did not converge, if features are missing, if there are too few observed
             nodes for the features, or if nodes have no path to an observed one.
     """
-    labels, graph = read_on_graph(y, edge_index, edge_weight, None, None, numbers=True)
+    labels, graph = read_on_graph(
+        y, edge_index, edge_weight, mask=None, node_weight=None, numbers=True
+    )
     prepared, values = as_prepared(graph), _read_values(labels)
     device, observed = device_of(labels, prepared.pairs.device), ~np.isnan(values)
     penalty = one_of(penalty, "penalty", ("auto", *CANDIDATES))
@@ -184,19 +184,8 @@ def regress(
     residuals, local_z = local.targets[:, 0], np.empty_like(z)
     local_z[position] = z
 
-    def lam_unit(name: str) -> float:
-        return unit ** (2 - PENALTIES[name].power)
-
-    penalties = CANDIDATES if penalty == "auto" else (penalty,)
-    name = "l2" if penalty == "auto" else penalty
-    settings = Settings(name, (given_lam or math.inf) / lam_unit(name), given_scale or 1.0)
-    is_open = given_lam is None or given_scale is None or penalty == "auto"
-    can_choose = observed.sum() >= _MIN_OBSERVED_TO_CHOOSE and np.nanmax(abs(residuals)) > 0
-    if is_open and can_choose and given_lam != math.inf:
-        lam_for = None if given_lam is None else lambda name: given_lam / lam_unit(name)
-        settings = choose_settings(
-            local.graph, local_z, residuals, penalties, lam_for, given_scale, options.progress
-        )
+    request = Request(penalty, given_lam, given_scale, unit)
+    settings = choose_settings(local.graph, local_z, residuals, request, options.progress)
     answer = _fit(local.graph, local_z, residuals, settings, options)
     deviations = answer.x[position]
 
@@ -217,7 +206,7 @@ def regress(
             name: to_device(torch.from_numpy(a.reshape(*labels.shape, *a.shape[1:])), device)
             for name, a in arrays.items()
         },
-        lam=given_lam or settings.lam * lam_unit(settings.penalty),
+        lam=given_lam or settings.lam * request.lam_unit(settings.penalty),
         penalty=settings.penalty,
         slope_scale=settings.slope_scale,
         objective=unit**2 * answer.history[-1].objective,

@@ -6,6 +6,7 @@ The squared penalty is the cheapest, so it goes first, and the others start from
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from .._solver.tuning.line_search import grid_search
 from .model import Settings, build_problem, channel_scales, least_squares
 
 CANDIDATES = ("squared", "l2", "l1")
-_NODES_TO_TEST = 4000
+_MIN_OBSERVED, _NODES_TO_TEST = 4, 4000
 # The predictions settle long before the bound does, so a loose gap is enough to compare them.
 _OPTIONS = Options(tol=0.1, max_iter=200)
 # The searches start here. `lam` is this multiple of the observed fraction over the mean degree.
@@ -32,6 +33,24 @@ _SLOPE_FACTOR, _SLOPE_SCALES = 2.5, (0.005, 6.0)
 # observed nodes. So the search moves on only while each factor of e gains this fraction.
 _MIN_GAIN = 0.003
 _MIN_Z_SCORE = 1.0  # The global model stays unless it loses by this many standard errors.
+
+
+class Request(NamedTuple):
+    """The user's settings. None and "auto" leave the choice open."""
+
+    penalty: str
+    lam: float | None
+    slope_scale: float | None
+    unit: float  # the size of the global model's residuals, in the user's units
+
+    def lam_unit(self, penalty: str) -> float:
+        """Return the user's `lam` that corresponds to 1 for residuals of size 1."""
+        return self.unit ** (2 - PENALTIES[penalty].power)
+
+    def settings(self, penalty: str, lam: float, slope_scale: float) -> Settings:
+        """Fill in what is open with these values."""
+        lam = lam if self.lam is None else self.lam / self.lam_unit(penalty)
+        return Settings(penalty, lam, self.slope_scale or slope_scale)
 
 
 class _Validation:
@@ -87,37 +106,34 @@ class _Validation:
 
 
 def choose_settings(
-    graph: PreparedGraph,
-    z: np.ndarray,
-    y: np.ndarray,
-    penalties: tuple[str, ...],
-    lam_for: Callable[[str], float] | None,
-    slope_scale: float | None,
-    progress: bool | None,
+    graph: PreparedGraph, z: np.ndarray, y: np.ndarray, request: Request, progress: bool | None
 ) -> Settings:
-    """Choose among the `penalties`, and whatever is None. `lam_for` gives each penalty's `lam`."""
+    """Choose what is open. `y` holds the residuals of the global model, in units of their size."""
+    penalties = CANDIDATES if request.penalty == "auto" else (request.penalty,)
+    num_observed = np.count_nonzero(~np.isnan(y))
+    free_lam, free_scale = request.lam is None, request.slope_scale is None and z.shape[1] > 1
+    is_open = free_lam or free_scale or len(penalties) > 1
+    can_choose = num_observed >= _MIN_OBSERVED and np.nanmax(abs(y)) > 0
+    if not (is_open and can_choose) or request.lam == math.inf:
+        return request.settings("l2" if len(penalties) > 1 else request.penalty, math.inf, 1.0)
+
     weight = graph.host_weight()
     total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
-    first_lam = _FIRST_LAM * np.count_nonzero(~np.isnan(y)) / (2 * total or len(y))
-    if z.shape[1] == 1:
-        slope_scale = slope_scale or 1.0
+    first_lam = float(_FIRST_LAM * num_observed / (2 * total or len(y)))
     with progress_bar(progress) as show:
         validation = _Validation(graph, z, y, show)
-        found = Settings(penalties[0], first_lam, slope_scale or _FIRST_SLOPE_SCALE)
-        results = []
+        found, results = Settings(penalties[0], first_lam, _FIRST_SLOPE_SCALE), []
         for penalty in penalties:
             # A norm may want far more smoothing than the square, whose `lam` is often near 0.
-            lam = (
-                found.lam
-                if PENALTIES[penalty].power == PENALTIES[found.penalty].power
-                else first_lam
+            is_alike = PENALTIES[penalty].power == PENALTIES[found.penalty].power
+            start = request.settings(
+                penalty, found.lam if is_alike else first_lam, found.slope_scale
             )
-            found = Settings(penalty, lam_for(penalty) if lam_for else lam, found.slope_scale)
-            found = _search(validation, found, lam_for is None, slope_scale is None)
+            found = _search(validation, start, free_lam, free_scale)
             results.append(found)
         best = min(results, key=validation.error)
     gains = validation.global_losses - validation.losses[best]
-    if lam_for is None and paired_z_score(gains) < _MIN_Z_SCORE:
+    if free_lam and paired_z_score(gains) < _MIN_Z_SCORE:
         return best._replace(lam=math.inf)
     return best
 

@@ -1,4 +1,4 @@
-"""ADMM with a step size for each edge, for a quadratic loss that couples the channels.
+"""ADMM with a step size for each edge, for a loss that is quadratic at each node.
 
 The differences along the edges get variables v of their own, and an iteration is
 
