@@ -99,12 +99,15 @@ def solve_chains(
     channel's objective and absolute duality gap.
     """
     total, piece_nodes = len(chains.targets), thresholds.chain_piece_nodes
-    channels = total // chains.size
+    channels, x, dual = total // chains.size, np.empty(total), np.empty(total)
+    if channels == 1 and len(starts) == 2 and total <= piece_nodes:  # It is a single piece.
+        sums = np.empty((1, 2))
+        _solve_pieces(chains, starts, np.zeros(2), 0, 1, x, dual, sums, np.empty(5 * total))
+        return x[None], dual[None], sums
     max_pieces = channels * len(starts) + total // piece_nodes
     bounds, flows = np.empty(max_pieces, np.int64), np.zeros(max_pieces)
     count = _split_chains(starts, chains, piece_nodes, thresholds.min_split_window, bounds, flows)
     bounds, sums = bounds[: count + 1], np.empty((count, 2))
-    x, dual = np.empty(total), np.empty(total)
 
     def solve(job: tuple[int, int]) -> None:
         first, end = job
@@ -303,7 +306,7 @@ def solve_series(problem: Problem, options: Options) -> Answer | None:
     ):
         return None
     targets = as_kernel_array(problem.targets.T.astype(float, order="C", copy=False)).reshape(-1)
-    weight = np.ones(1) if weight is None else weight.astype(float)
+    weight = np.array([1.0]) if weight is None else weight.astype(float)
     chains = Chains(targets, c * (2 / lam), weight, size, round_to_float32=dtype.itemsize == 4)
     x, dual, certificate = solve_chains(np.array([0, size]), chains, options.thresholds)
     objective = gap = 0.0
