@@ -98,8 +98,7 @@ def _suggest(
     used: str,
 ) -> bool:
     nodes = torch_slp.suggest(args.budget, edges.ends, edges.weight, x=x, y=labels.y)
-    names = labels.names.take(nodes.numpy()).to_pylist()
-    names = names if args.raw_text else list(map(output.as_text, names))
+    names = _texts(labels.names.take(nodes.numpy()).to_pylist(), args)
     output.write(args.output, output.to_csv({"node": names}))
     report("suggest", f"{len(names):,} of {len(labels.y):,} nodes; {used}")
     return True
@@ -127,7 +126,7 @@ def _regress(
         plot.coefficients(result, feature_names=features.titles, figure=figure)
         picture = output.as_picture(figure, args.plot)
     nodes = labels.names.to_pylist()
-    columns = {"node": nodes if args.raw_text else list(map(output.as_text, nodes))}
+    columns: dict[str, Any] = {"node": _texts(nodes, args)}
     columns |= {"value": result.prediction.tolist(), "intercept": result.intercept.tolist()}
     slopes = zip(features.titles, result.coef.T.tolist(), strict=True)
     columns |= {f"coef_{title}": column for title, column in slopes}
@@ -139,6 +138,10 @@ def _regress(
     summary = f"{len(nodes):,} nodes, {model if result.lam < np.inf else 'one global model'}"
     report("regress", f"{summary}, gap {result.gap:.2g}, {elapsed:.2f} s; {used}")
     return result.converged
+
+
+def _texts(cells: Iterable[str], args: argparse.Namespace) -> list[str]:
+    return list(cells if args.raw_text else map(output.as_text, cells))
 
 
 def _flags(**columns: np.ndarray) -> dict[str, list[str]]:
@@ -162,16 +165,13 @@ def _proportions(pairs: list[str] | None, classes: list[str]) -> list[float] | N
 
 
 def _columns(result: Any, labels: NamedLabels, args: argparse.Namespace) -> dict[str, Any]:
-    def texts(cells: Iterable[str]) -> list[str]:
-        return list(cells if args.raw_text else map(output.as_text, cells))
-
-    columns: dict[str, Any] = {"node": texts(labels.names.to_pylist())}
+    columns: dict[str, Any] = {"node": _texts(labels.names.to_pylist(), args)}
     reachable = result.reachable.numpy()
     if labels.classes is None:
         given, columns["value"] = ~np.isnan(labels.y), result.x.tolist()
     else:
         # The label -1 selects the empty name.
-        given, classes = labels.y >= 0, [*texts(labels.classes), ""]
+        given, classes = labels.y >= 0, [*_texts(labels.classes, args), ""]
         scores = (result.x if args.command == "solve" else result.scores).numpy().max(axis=1)
         columns["label"] = [classes[label] for label in result.labels.tolist()]
         columns["score"] = [f"{s:.6g}" if r else "" for s, r in zip(scores, reachable, strict=True)]

@@ -46,6 +46,10 @@ class PreparedGraph:
     def host_weight(self) -> np.ndarray | None:
         return None if self.weight is None else as_numpy(self.weight, "edge_weight")
 
+    def total_weight(self) -> float:
+        weight = self.host_weight()
+        return self.edges.count if weight is None else float(weight.sum(dtype=float))
+
     def explicit_weight(self) -> Tensor:
         """Return the weights as a tensor, even if they are all 1."""
         if self.weight is None:

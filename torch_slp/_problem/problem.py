@@ -40,7 +40,7 @@ class NodeData(NamedTuple):
 
 
 class Loss:
-    """The data term of the objective Σ cᵢ · cost(tᵢ, predict(x)ᵢ) + lam · R(link(x)).
+    """The data term of the objective Σ cᵢ · cost(tᵢ, xᵢ) + lam · R(link(x)).
 
     A loss takes one of two ways. With a `value`, a `prox` and a `conjugate`, the restarted
     iteration solves it as it is. Or it will `rewrite` its problem into one with the squared loss,
@@ -65,10 +65,6 @@ class Loss:
     def channels(self, targets: np.ndarray) -> int:
         """Return the number of columns of x."""
         return targets.shape[1]
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        """Return what `x` [N, channels] predicts for the targets."""
-        return x
 
     def link(self, x: np.ndarray) -> np.ndarray:
         return x

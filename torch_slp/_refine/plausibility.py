@@ -89,7 +89,7 @@ class Plausibility:
 
 def may_have_collapsed(cost: np.ndarray, labels: np.ndarray) -> bool:
     """Whether the classes' sizes have changed much, judged quickly from a sample."""
-    sample = slice(None, None, len(cost) // _SAMPLE | 1)
+    sample = np.s_[:: len(cost) // _SAMPLE | 1]
     informed = cost[sample].any(axis=1)
     before, after = (
         np.bincount(classes[informed], minlength=cost.shape[1])

@@ -66,12 +66,14 @@ class Potts:
             self.stalled = True
             return
         for _ in range(count):
-            for forward in (True, False):
-                sweep(self.model, forward, self.scratch[0])
+            self._sweep_both_ways()
         if self.uses_flows:
             raise_bound(self.expansion)
-            for forward in (True, False):  # This breaks the ties, from which no labels can be read.
-                sweep(self.model, forward, self.scratch[0])
+            self._sweep_both_ways()  # This breaks the ties, from which no labels can be read.
+
+    def _sweep_both_ways(self) -> None:
+        for forward in (True, False):
+            sweep(self.model, forward, self.scratch[0])
 
     def check(self) -> None:
         labels = np.empty_like(self.labels)

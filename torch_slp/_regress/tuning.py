@@ -95,8 +95,9 @@ class _Validation:
             start = self.starts[k]
             answer = minimise(problem, _OPTIONS, start and start._replace(x=start.x / scales))
             fits[k] = WarmStart(answer.x * scales, answer.dual)
-            predicted = problem.loss.predict(answer.x)[self.folds[k], 0]
-            losses[k] = problem.loss.cost(self.held_out[k], predicted)
+            held = self.folds[k]
+            predicted = np.einsum("nc,nc->n", self.z[held] * scales, answer.x[held])
+            losses[k] = np.square(predicted - self.held_out[k])
 
         parallel_for(test_fold, range(len(self.folds)))
         self.losses[settings] = np.concatenate(losses)
@@ -117,9 +118,7 @@ def choose_settings(
     if not (is_open and can_choose) or request.lam == math.inf:
         return request.settings("l2" if len(penalties) > 1 else request.penalty, math.inf, 1.0)
 
-    weight = graph.host_weight()
-    total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
-    first_lam = float(_FIRST_LAM * num_observed / (2 * total or len(y)))
+    first_lam = float(_FIRST_LAM * num_observed / (2 * graph.total_weight() or len(y)))
     with progress_bar(progress) as show:
         validation = _Validation(graph, z, y, show)
         found, results = Settings(penalties[0], first_lam, _FIRST_SLOPE_SCALE), []

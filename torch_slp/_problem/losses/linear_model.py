@@ -35,14 +35,8 @@ class LinearModel(Loss):
     # [N, 1]: the factor of ‖xᵢ‖² in R(x). It is positive on all nodes or on none.
     ridge: np.ndarray
 
-    def cost(self, targets: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return np.square(x - targets)
-
     def channels(self, targets: np.ndarray) -> int:
         return self.features.shape[1]
-
-    def predict(self, x: np.ndarray) -> np.ndarray:
-        return _dot(self.features, x)
 
     def parameters(self, observed: np.ndarray, weight_unit: float) -> tuple[np.ndarray, ...]:
         """Return z, ε, and 1/ε or else 0."""

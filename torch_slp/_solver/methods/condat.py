@@ -99,7 +99,8 @@ def solve_chains(
     channel's objective and absolute duality gap.
     """
     total, piece_nodes = len(chains.targets), thresholds.chain_piece_nodes
-    channels, x, dual = total // chains.size, np.empty(total), np.empty(total)
+    channels = total // chains.size
+    x, dual = np.empty(total), np.empty(total)
     if channels == 1 and len(starts) == 2 and total <= piece_nodes:  # It is a single piece.
         sums = np.empty((1, 2))
         _solve_pieces(chains, starts, np.zeros(2), 0, 1, x, dual, sums, np.empty(5 * total))

@@ -81,8 +81,7 @@ def choose_lam(problem: Problem, options: Options) -> Choice:
             Argument("lam", "auto"),
             f", got {len(soft)}",
         )
-    weight = graph.host_weight()
-    total = graph.edges.count if weight is None else float(weight.sum(dtype=float))
+    total = graph.total_weight()
     mean_node_weight = float(node_weight[soft].mean())
     unit = mean_node_weight * graph.num_nodes / (2 * total or 1)  # the node weight over the degree
     roughness = _roughness(problem)
