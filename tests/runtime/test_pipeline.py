@@ -2,6 +2,7 @@
 
 import gc
 import os
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from torch_slp._runtime import cache
 from torch_slp._runtime import compile as compiling
 from torch_slp._runtime.cache import KernelCache
 from torch_slp._runtime.compile import inlined, kernel, uint64
+from torch_slp._runtime.intrinsics import constant
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +40,50 @@ def test_indices_and_extremes(tested, order, monkeypatch):
     kernel(shuffle, interpret=False)(table, *found)
     assert np.array_equal(found[0], expected[0])
     assert np.allclose(found[1], expected[1], atol=1e-6)
+
+
+class Pair(NamedTuple):
+    values: np.ndarray
+    offset: int
+
+
+@inlined
+def entry(pair, i):
+    return pair.values[i] + pair.offset
+
+
+def loops(pair, start, stop, out):
+    for i in range(start, stop):
+        out[0] += entry(pair, i)
+    for i in range(stop, start, -2):
+        out[1] += i
+    for i in range(stop) if start > 0 else range(3, 0, -1):
+        if i == 4:
+            break
+        last = i  # This is assigned once, in a block that does not dominate its use.
+        out[2] += i
+    for _ in range(np.uint32(max(stop, 0))):
+        out[3] += 1
+    out[4] = last if stop > 0 else -1
+
+
+@pytest.mark.parametrize("tested", [True, False])
+def test_ranges_and_records(tested, monkeypatch):
+    monkeypatch.setattr(compiling, "CUSTOM_PIPELINE", tested and compiling.CUSTOM_PIPELINE)
+    compiled, pair = kernel(loops, interpret=False), Pair(np.arange(8.0) ** 2, 3)
+    for start, stop in [(0, 5), (2, 7), (3, 3), (5, 2), (-3, 2), (1, -4)]:
+        expected, found = np.zeros((2, 5))
+        loops(pair, start, stop, expected)
+        compiled(pair, start, stop, found)
+        assert found.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("tested", [True, False])
+def test_a_constant_gets_a_variant_of_its_own(tested, monkeypatch):
+    monkeypatch.setattr(compiling, "CUSTOM_PIPELINE", tested and compiling.CUSTOM_PIPELINE)
+    times = kernel(lambda value, factor: value * factor, interpret=False)
+    assert [times(2.0, constant(factor)) for factor in (3, 0, 3)] == [6, 0, 6]
+    assert len(times.signatures) == 2
 
 
 @inlined

@@ -24,17 +24,30 @@ from numba.core.serialize import dumps
 _CHECKSUM_BYTES = 32
 
 
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+
+
 def _hash_sources() -> str:
     """Hash all the package's sources, since a kernel can use helpers and constants from any."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in _SOURCES:
         with suppress(OSError):  # An editor's lock file can be a dangling link.
             digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
-# This is taken at import, because an upgrade can replace the files under a running process.
-_IMPORTED_SOURCES = _hash_sources()
+def _stamp_sources() -> list[tuple[int, int, int]]:
+    """Return what any write to a source changes. That is far quicker than hashing them again."""
+    stamps = []
+    for path in _SOURCES:
+        with suppress(OSError):
+            status = path.stat()
+            stamps.append((status.st_mtime_ns, status.st_ctime_ns, status.st_size))
+    return stamps
+
+
+# These are taken at import, because an upgrade can replace the files under a running process.
+_IMPORTED_STAMPS, _IMPORTED_SOURCES = _stamp_sources(), _hash_sources()
 
 
 @functools.cache
@@ -71,7 +84,7 @@ class _CacheFiles:
         return pickle.loads(content) if checksum == self._checksum(key, content) else None
 
     def save(self, key: tuple[Any, ...], data: Any) -> None:
-        if _hash_sources() != _IMPORTED_SOURCES:
+        if _stamp_sources() != _IMPORTED_STAMPS and _hash_sources() != _IMPORTED_SOURCES:
             return  # Modules load lazily, so this process may hold parts of two versions.
         content, path = dumps(data), self._path(key)
         temporary = path.with_suffix(f".{secrets.token_hex(8)}")

@@ -78,6 +78,20 @@ class Lanes:
         return Lanes(width if width <= 64 else -(-channels // 64) * 64)
 
 
+class _Constant:
+    def __init__(self, value: int) -> None:
+        self.value, self._numba_type_ = value, types.IntegerLiteral(value)
+
+    def __int__(self) -> int:
+        return self.value
+
+
+@functools.cache
+def constant(value: int) -> Any:
+    """Wrap an argument, so that the kernel is compiled for this value and without its branches."""
+    return _Constant(value)
+
+
 register_model(_LanesType)(models.OpaqueModel)
 
 
@@ -93,7 +107,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, typ: Any, array: Any, offset: Any, pointee: Any) -> Any:
-    data = context.make_array(typ)(context, builder, array).data
+    data = context.data_model_manager[typ].get(builder, array, "data")
     return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())
 
 
@@ -116,12 +130,19 @@ def _coerce(context: Any, builder: Any, value: Any, typ: Any, wanted: _VectorTyp
     return _shuffle(builder, single, [0] * wanted.size)
 
 
+def _suffix(llvm: Any) -> str:
+    """Name a vector type as LLVM's intrinsics do."""
+    return f"v{llvm.count}f{32 if isinstance(llvm.element, ir.FloatType) else 64}"
+
+
 def _call(builder: Any, name: str, *operands: Any) -> Any:
     llvm = operands[0].type
-    suffix = f"v{llvm.count}f{32 if isinstance(llvm.element, ir.FloatType) else 64}"
-    signature = ir.FunctionType(llvm, [llvm] * len(operands))
+    signature, function = (
+        ir.FunctionType(llvm, [llvm] * len(operands)),
+        f"llvm.{name}.{_suffix(llvm)}",
+    )
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), operands
+        cgutils.get_or_insert_function(builder.module, signature, function), operands
     )
 
 
@@ -145,9 +166,9 @@ def offset_view(typing: Any, array: Any, offset: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array_ir, offset_ir = args
-        view = context.make_array(array)(context, builder, array_ir)
-        view.data = builder.gep(view.data, [offset_ir])
-        return view._getvalue()
+        model = context.data_model_manager[array]
+        data = builder.gep(model.get(builder, array_ir, "data"), [offset_ir])
+        return model.set(builder, array_ir, data, "data")
 
     return array(array, types.int64), emit
 
@@ -209,6 +230,49 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Typed | None:
     return types.void(array, types.int64, value), emit
 
 
+def _masked(builder: Any, name: str, result: Any, operands: list[Any], vector: Any) -> Any:
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    function = f"llvm.masked.{name}.{_suffix(vector)}.p0"
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, signature, function), operands
+    )
+
+
+def _first_lanes(builder: Any, count: Any, size: int) -> Any:
+    numbers = ir.Constant(ir.VectorType(_I32, size), [_I32(lane) for lane in range(size)])
+    single = builder.insert_element(numbers, builder.trunc(count, _I32), _I32(0))
+    return builder.icmp_signed("<", numbers, _shuffle(builder, single, [0] * size))
+
+
+@intrinsic
+def load_part(typing: Any, lanes: Any, array: Any, offset: Any, count: Any) -> Typed:
+    """Load up to `count` entries from `offset` on, and leave the other lanes 0."""
+    result = _vector(array.dtype, lanes)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, array_ir, offset_ir, count_ir = args
+        pointer = _address(context, builder, array, array_ir, offset_ir, result.llvm)
+        mask, zeros = _first_lanes(builder, count_ir, result.size), result.llvm(None)
+        return _masked(builder, "load", result.llvm, [pointer, _I32(4), mask, zeros], result.llvm)
+
+    return result(lanes, array, types.int64, types.int64), emit
+
+
+@intrinsic
+def store_part(typing: Any, array: Any, offset: Any, count: Any, value: Any) -> Typed | None:
+    """Write up to `count` lanes of `value` from `offset` on."""
+    if array.dtype != value.dtype:
+        return None
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array_ir, offset_ir, count_ir, value_ir = args
+        pointer = _address(context, builder, array, array_ir, offset_ir, value.llvm)
+        mask = _first_lanes(builder, count_ir, value.size)
+        _masked(builder, "store", ir.VoidType(), [value_ir, pointer, _I32(4), mask], value.llvm)
+
+    return types.void(array, types.int64, types.int64, value), emit
+
+
 @intrinsic
 def load_per_row(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
     """Load one value of `array` for each row, and repeat it over the channels.
@@ -219,7 +283,7 @@ def load_per_row(typing: Any, lanes: Any, array: Any, index: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         _, array_ir, index_ir = args
-        items = context.make_array(array)(context, builder, array_ir).nitems
+        items = context.data_model_manager[array].get(builder, array_ir, "nitems")
         varies = builder.sext(builder.icmp_signed(">", items, _I64(lanes.rows)), _I64)
         index = builder.and_(index_ir, varies)
         column = ir.VectorType(result.llvm.element, lanes.rows)
@@ -257,13 +321,30 @@ def prefetch(typing: Any, lanes: Any, array: Any, row: Any) -> Typed:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         _, array_ir, row_ir = args
-        offset = builder.mul(row_ir, _I64(lanes.width))
-        pointer = _address(context, builder, array, array_ir, offset, ir.IntType(8))
-        typ = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, typ, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+        _prefetch(context, builder, array, array_ir, builder.mul(row_ir, _I64(lanes.width)))
 
     return types.void(lanes, array, types.int64), emit
+
+
+def _prefetch(context: Any, builder: Any, typ: Any, array: Any, offset: Any) -> None:
+    pointer = _address(context, builder, typ, array, offset, ir.IntType(8))
+    signature = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])
+
+
+def prefetch_entry(array: Any, offset: int) -> None:
+    """Prefetch `array.flat[offset]`. In Python it does nothing, so any kernel may call it."""
+
+
+@type_callable(prefetch_entry)
+def _type_prefetch_entry(context: Any) -> Any:
+    return lambda array, offset: types.void
+
+
+@lower_builtin(prefetch_entry, types.Array, types.int64)
+def _lower_prefetch_entry(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    _prefetch(context, builder, signature.args[0], *args)
 
 
 @intrinsic

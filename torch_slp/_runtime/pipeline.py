@@ -1,4 +1,4 @@
-"""A Numba compiler pipeline that skips about 40 % of the work, which our kernels do not need.
+"""A Numba compiler pipeline that skips most of the work, which our kernels do not need.
 
 Numba optimises each helper twice and generates its machine code, and then repeats all that in each
 caller. Here a helper is only translated to LLVM IR, and a kernel is optimised once. The hooks are
@@ -9,17 +9,21 @@ import gc
 import operator
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
+import llvmlite.binding as llvm
 from numba import types
-from numba.core import ir, ir_utils
+from numba.core import config, ir, ir_utils
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, DefaultPassBuilder
 from numba.core.compiler_machinery import FunctionPass, register_pass
-from numba.core.lowering import Lower
-from numba.core.typed_passes import NativeLowering
-from numba.core.untyped_passes import IRProcessing
+from numba.core.ssa import reconstruct_ssa
+from numba.core.typed_passes import NativeLowering, PreLowerStripPhis
+from numba.core.typing import Context
+from numba.core.untyped_passes import FixupArgs, ReconstructSSA
 from numba.extending import intrinsic
+
+from .lowering import DirectLowering, KernelContext
 
 
 def _select_intrinsic(prefers: Callable[[Any, Any], bool]) -> Any:
@@ -58,59 +62,54 @@ class _DirectMinMax(FunctionPass):
         return True
 
 
-class _DirectIndexing(Lower):
-    """Lowers array indexing to pointer arithmetic.
-
-    Numba's own lowering emits ten times the code.
-    """
-
-    def _pointer(self, array: Any, index: Any) -> Any:
-        """Return the address of `array[index]`, or None unless that is one contiguous element."""
-        typ = self.typeof(array.name)
-        index_type = self.typeof(index.name)
-        builder = self.builder
-        several = isinstance(index_type, types.BaseTuple)
-        kinds = list(index_type) if several else [index_type]
-        plain = isinstance(typ, types.Array) and typ.layout == "C" and typ.ndim == len(kinds)
-        if not plain or not all(isinstance(kind, types.Integer) for kind in kinds):
-            return None
-        record, given = self.context.data_model_manager[typ], self.loadvar(index.name)
-        value, offset = self.loadvar(array.name), None
-        shape = record.get(builder, value, "shape")
-        for axis, kind in enumerate(kinds):
-            position = builder.extract_value(given, axis) if several else given
-            position = self.context.cast(builder, position, kind, types.intp)
-            size = builder.extract_value(shape, axis)
-            if kind.signed:
-                position = builder.select(
-                    builder.icmp_signed("<", position, position.type(0)),
-                    builder.add(position, size),
-                    position,
-                )
-            offset = (
-                position if offset is None else builder.add(builder.mul(offset, size), position)
-            )
-        return builder.gep(record.get(builder, value, "data"), [offset])
-
-    def lower_getitem(self, result: Any, expr: Any, array: Any, index: Any, signature: Any) -> Any:
-        if (pointer := self._pointer(array, index)) is None:
-            return super().lower_getitem(result, expr, array, index, signature)
-        dtype = self.typeof(array.name).dtype
-        entry = self.context.unpack_value(self.builder, dtype, pointer)
-        return self.context.cast(self.builder, entry, dtype, result)
-
-    def lower_setitem(self, array: Any, index: Any, value: Any, signature: Any) -> Any:
-        if (pointer := self._pointer(array, index)) is None:
-            return super().lower_setitem(array, index, value, signature)
-        dtype, given = self.typeof(array.name).dtype, self.typeof(value.name)
-        entry = self.context.cast(self.builder, self.loadvar(value.name), given, dtype)
-        return self.context.pack_value(self.builder, dtype, entry, pointer)
-
-
 @register_pass(mutates_CFG=True, analysis_only=False)
 class _Lowering(NativeLowering):
     _name = "torch_slp_lowering"
-    lowering_class = _DirectIndexing
+    lowering_class = DirectLowering
+
+
+# Numba's own versions of the next two passes also compute the lifetimes of all variables.
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _ToSSA(ReconstructSSA):
+    _name = "torch_slp_to_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = reconstruct_ssa(state.func_ir)
+        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+        return True
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _FromSSA(PreLowerStripPhis):
+    _name = "torch_slp_from_ssa"
+
+    def run_pass(self, state: Any) -> bool:
+        state.func_ir = self._strip_phi_nodes(state.func_ir)
+        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+        return True
+
+
+class _MemoisedTyping(Context):
+    """Resolves each call once. Numba tries all overloads again for each `+` in each round."""
+
+    signatures: ClassVar[dict[Any, Any]] = {}
+
+    def resolve_function_type(self, function: Any, args: Any, kws: Any) -> Any:
+        if kws or not all(isinstance(arg, types.Type) for arg in args):
+            return super().resolve_function_type(function, args, kws)
+        key = (function, *args)
+        if self.signatures.get(key) is None:
+            self.signatures[key] = super().resolve_function_type(function, args, kws)
+        return self.signatures[key]
+
+
+def _as_instance_of(kind: type, context: Any) -> Any:
+    """Return a view of one of Numba's shared contexts that has the methods of our subclass."""
+    view: Any = object.__new__(kind)
+    view.__dict__ = vars(context)
+    return view
 
 
 class _KernelLibrary(JITCodeLibrary):
@@ -118,13 +117,15 @@ class _KernelLibrary(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """Optimise once.
+        """Optimise once, since Numba's first round only prunes reference counts.
 
-        Numba's first round only prunes reference counts, and kernels have none.
+        Unrolled loops would take longer to compile, and run no faster.
         """
-        found = self._codegen._module_pass_manager()
-        passes, *builder = found if isinstance(found, tuple) else (found,)
-        passes.run(self._final_module, *builder)
+        tuning = llvm.create_pipeline_tuning_options(speed_level=config.OPT)
+        tuning.loop_vectorization = bool(config.LOOP_VECTORIZE)
+        tuning.slp_vectorization = tuning.loop_unrolling = False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _HelperLibrary(_KernelLibrary):
@@ -163,17 +164,35 @@ def _garbage_collection_paused() -> Iterator[None]:
             gc.enable()
 
 
+# Kernels have no closures, `with` blocks, array expressions or variables to release.
+_UNUSED_PASSES = {
+    "IRProcessing",
+    "WithLifting",
+    "InlineClosureLikes",
+    "NopythonRewrites",
+    "IRLegalization",
+    "AnnotateTypes",
+}
+_REPLACED_PASSES = {ReconstructSSA: _ToSSA, PreLowerStripPhis: _FromSSA, NativeLowering: _Lowering}
+
+
 class KernelCompiler(Compiler):
     LIBRARY = _KernelLibrary
 
     def __init__(self, *args: Any) -> None:
         with _garbage_collection_paused():
             super().__init__(*args)
+        self.state.targetctx = _as_instance_of(KernelContext, self.state.targetctx)
+        self.state.typingctx = _as_instance_of(_MemoisedTyping, self.state.typingctx)
 
     def define_pipelines(self) -> list[Any]:
         passes = DefaultPassBuilder.define_nopython_pipeline(self.state)
-        passes.add_pass_after(_DirectMinMax, IRProcessing)
-        passes.passes = [(_Lowering if p is NativeLowering else p, n) for p, n in passes.passes]
+        passes.add_pass_after(_DirectMinMax, FixupArgs)
+        passes.passes = [
+            (_REPLACED_PASSES.get(step, step), description)
+            for step, description in passes.passes
+            if step.__name__ not in _UNUSED_PASSES
+        ]
         passes.finalize()
         return [passes]
 

@@ -29,13 +29,16 @@ from ..._runtime.intrinsics import (
     Lanes,
     Vector,
     add_row_sums,
+    constant,
     flush_subnormals,
     full_like,
     load,
     load_index,
     load_per_row,
     multiply_add,
+    prefetch,
     restore_mode,
+    rows_of,
     store,
     where,
 )
@@ -43,10 +46,11 @@ from ..._runtime.memory import aligned_zeros
 from ..._runtime.team import Team, claim, num_turns, release, run_parallel, split_passes
 from ..interface import UnrollSettings, require_tape_memory
 from .half_edges import Adjacency, HalfEdges, Pass, load_neighbours
-from .penalties import L1, Tape, code_of, dual_step, dual_step_backward, record, tape_bytes
+from .penalties import Tape, code_of, dual_step, dual_step_backward, record, tape_bytes
 
 PLAIN, SOLVER, RECORD, REPLAY = range(4)
 SHRINK = 1 / (1 + 1 / 4)
+_LOOKAHEAD = 32  # Duals are prefetched this many slots ahead.
 
 
 class Coefficients(NamedTuple):
@@ -106,15 +110,7 @@ def iterate(
     for turn in range(num_turns(team)):
         k, _, first, last = claim(team, thread_id, turn)
         work = Pass(done + k, first, last)
-        # Constant arguments specialise the loop for the common cases, which removes its branches.
-        if penalty == L1 and mode == PLAIN:
-            _forward(lanes, adjacency, coefficients, state, work, L1, PLAIN, trace)
-        elif penalty == L1 and mode == RECORD:
-            _forward(lanes, adjacency, coefficients, state, work, L1, RECORD, trace)
-        elif penalty == L1 and mode == REPLAY:
-            _forward(lanes, adjacency, coefficients, state, work, L1, REPLAY, trace)
-        else:
-            _forward(lanes, adjacency, coefficients, state, work, penalty, mode, trace)
+        _forward(lanes, adjacency, coefficients, state, work, penalty, mode, trace)
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -148,6 +144,7 @@ def _forward(
             adjoint = load(lanes, adjoints[k], s)
             scaled_adjoint = (beta - 1) * adjoint
         for slot in range(load_index(starts, s), load_index(starts, s + 1)):
+            _prefetch_dual(lanes, dual, slot)
             difference = own - load_neighbours(lanes, source, adjacency, slot)
             p = multiply_add(
                 difference, difference_factor, where(has_duals, load(lanes, dual, slot), 0)
@@ -203,14 +200,9 @@ def backpropagate(
         step, _, first, last = claim(team, thread_id, turn)
         k = num_iters - done - step
         work, fraction = Pass(k, first, last), output_weight(k, num_iters, average)
-        if penalty == L1:
-            _backward(
-                lanes, adjacency, coefficients, state, work, L1, num_iters - k, fraction, trace
-            )
-        else:
-            _backward(
-                lanes, adjacency, coefficients, state, work, penalty, num_iters - k, fraction, trace
-            )
+        _backward(
+            lanes, adjacency, coefficients, state, work, penalty, num_iters - k, fraction, trace
+        )
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -238,6 +230,7 @@ def _backward(
     for s in range(first, last):
         own, total = load(lanes, source, s), load(lanes, carry, s)
         for slot in range(load_index(starts, s), load_index(starts, s + 1) if successors else 0):
+            _prefetch_dual(lanes, dual_adjoint, slot)
             difference = load_neighbours(lanes, source, adjacency, slot) - own
             w = load_per_row(lanes, weights, slot)
             later = where(has_duals, load(lanes, dual_adjoint, slot), 0)
@@ -255,6 +248,11 @@ def _backward(
         store(target_adjoint, s, multiply_add(beta, adjoint, load(lanes, target_adjoint, s)))
         store(sink, s, load_per_row(lanes, gammas, s) * passed)
         store(carry, s, passed)
+
+
+@inlined
+def _prefetch_dual(lanes: Lanes, dual: np.ndarray, slot: int) -> None:
+    prefetch(lanes, dual, (slot + _LOOKAHEAD) * rows_of(lanes))
 
 
 @inlined
@@ -370,9 +368,9 @@ class Unrolled:
         if self.from_targets:
             extrapolated[0] = targets
         state = Iterates(targets, extrapolated, x=mean[:0], mean=mean, dual=dual)
-        fixed = (block.lanes, layout.adjacency, block.coefficients, state, self.penalty)
+        fixed = (block.lanes, layout.adjacency, block.coefficients, state, constant(self.penalty))
         for done, count in split_passes(layout.work(block.lanes.size), self.num_iters):
-            run_parallel(iterate, layout.chunks, count, *fixed, done, mode, trace)
+            run_parallel(iterate, layout.chunks, count, *fixed, done, constant(mode), trace)
         return mean if self.average else extrapolated[self.num_iters % 2]
 
     def forward(self, record: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -407,7 +405,13 @@ class Unrolled:
                 grad_outputs, scaled_adjoints=nodes[2:], carry=nodes[0], targets=nodes[1], dual=dual
             )
             trace = self._trace(block, tape)._replace(adjoints=adjoints)
-            fixed = (block.lanes, layout.adjacency, block.coefficients, state, self.penalty)
+            fixed = (
+                block.lanes,
+                layout.adjacency,
+                block.coefficients,
+                state,
+                constant(self.penalty),
+            )
             for done, count in split_passes(layout.work(block.lanes.size), self.num_iters + 1):
                 run_parallel(
                     backpropagate,

@@ -18,6 +18,7 @@ from ..._runtime.compile import inlined, vector_kernel
 from ..._runtime.intrinsics import (
     Lanes,
     Vector,
+    constant,
     flush_subnormals,
     full_like,
     gather,
@@ -38,7 +39,7 @@ from ..interface import EDGE_FIELDS, STEP, Field, InitialState, Residuals, State
 from . import algorithm1
 from .algorithm1 import Coefficients, Iterates, channel_blocks, data_prox, no_trace
 from .half_edges import Adjacency, HalfEdges, Pass, load_neighbours
-from .penalties import L1, code_of, conjugate, dual_step, value
+from .penalties import code_of, conjugate, dual_step, value
 
 
 class Boxes(NamedTuple):
@@ -111,14 +112,9 @@ def _halpern_kernel(
     for turn in range(num_turns(team)):
         k, _, first, last = claim(team, thread_id, turn)
         work = Pass(done + k, first, last)
-        if penalty == L1:  # The constant specialises the loop and removes its branches.
-            _halpern_pass(
-                lanes, adjacency, data, state, boxes, extrapolated, steps, work, L1, final
-            )
-        else:
-            _halpern_pass(
-                lanes, adjacency, data, state, boxes, extrapolated, steps, work, penalty, final
-            )
+        _halpern_pass(
+            lanes, adjacency, data, state, boxes, extrapolated, steps, work, penalty, final
+        )
         release(team, first, last)
     restore_mode(float_mode)
 
@@ -303,7 +299,7 @@ def _update_anchors_kernel(
 class FusedEngine:
     def __init__(self, scaled: ScaledProblem, first: InitialState) -> None:
         self.scaled, self.comm = scaled, scaled.comm
-        self.penalty = code_of(scaled.penalty.name)
+        self.penalty = constant(code_of(scaled.penalty.name))
         self.dtype, self.channels = scaled.targets.dtype, scaled.targets.shape[1]
         self.lanes = Lanes.holding(self.channels)
         self.layout = layout = scaled.edges.derived(HalfEdges, self.lanes.rows)
@@ -429,7 +425,7 @@ class FusedEngine:
             self.targets, state.extrapolated, x=state.anchor, mean=state.x, dual=state.dual
         )
         fixed = (*self.common, self._paper_coefficients, iterates, self.penalty)
-        mode = (algorithm1.SOLVER, no_trace(self.dtype))
+        mode = (constant(algorithm1.SOLVER), no_trace(self.dtype))
         self._advance(algorithm1.iterate, done, count, lambda k: (*fixed, k, *mode))
 
     def halpern_iterate(self, age: np.ndarray, omega: np.ndarray, count: int) -> None:
