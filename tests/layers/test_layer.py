@@ -1,5 +1,8 @@
 """The layer's values and gradients."""
 
+import os
+import platform
+
 import pytest
 import torch
 from graphs import (
@@ -12,6 +15,7 @@ from graphs import (
     make_graph,
     make_signal,
 )
+from processes import python
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import functional_call
 
@@ -60,16 +64,30 @@ def test_double_backward(penalty, backend):
         assert_close(traced, plain)
 
 
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names a processor of that family")
+def test_the_kernels_need_no_recent_instructions(tmp_path):
+    code = """
+    import torch
+    from torch_slp import SLPConv
+    torch.manual_seed(0)
+    x, ends = torch.randn(50, 7, requires_grad=True), torch.randint(50, (2, 200))
+    outputs = [SLPConv(backend=name)(x, ends) for name in ("fused", "torch")]
+    gradients = [torch.autograd.grad(out.sin().sum(), x)[0] for out in outputs]
+    print(torch.allclose(*outputs, atol=1e-5), torch.allclose(*gradients, atol=1e-4))"""
+    baseline = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert python(code, env=os.environ | baseline) == "True True"
+
+
 def _ends_for_sweeps(kind):
     if kind == "batch":  # of 60 graphs
         return (torch.randint(50, (2, 60, 90)) + 50 * torch.arange(60)[:, None]).flatten(1)
-    if kind == "tiles":
+    if kind == "dense":
         return torch.randint(3000, (2, 40_000))
     hub = torch.stack([torch.full((900,), 1700), torch.arange(1100, 2000)])
     return torch.cat([hub, torch.randint(2200, 2900, (2, 999))], 1)  # among isolated nodes
 
 
-@pytest.mark.parametrize("kind", ["batch", "tiles", "ragged"])
+@pytest.mark.parametrize("kind", ["batch", "dense", "ragged"])
 @pytest.mark.parametrize(
     ("channels", "options"),
     [

@@ -15,15 +15,16 @@ from .._runtime.threads import pool
 from .gpu.tiles import tile_for
 
 BACKENDS = ("auto", "torch", "fused", "triton")
+_CPU = torch.device("cpu")
 _failed: set[torch.device] = set()
 
 
 def why_unavailable(backend: str, device: torch.device) -> str:
     """Say why the backend "fused" or "triton" cannot run, or return an empty string."""
     if backend == "fused":
-        return (
-            f"tensors on {device}" if device.type != "cpu" else "" if JIT else "NUMBA_DISABLE_JIT=1"
-        )
+        if device != _CPU and device.type != "cpu":  # Reading the type is slow for a small call.
+            return f"tensors on {device}"
+        return "" if JIT else "NUMBA_DISABLE_JIT=1"
     if device.type != "cuda" and (device.type != "cpu" or not _triton_interprets()):
         return f"tensors on {device}"
     return "" if _has_triton() else "a torch without Triton"

@@ -5,6 +5,9 @@ thread. Once a sweep has passed all edges of a node, the node's flow is complete
 reads it, so it is updated in place. This needs one dual for each edge instead of two, and adds in
 the same order as the half-edge kernels do.
 
+The edges are taken in runs with the same lower end, whose vectors stay in registers meanwhile. In a
+sparse graph the ends of such runs would be mispredicted branches, so there each edge is a run.
+
 Each node has two vectors in `hot`, which the edges access, and two in `cold`. In the forward pass
 they are x and the flow, and the mean and the target. In the backward pass they are u and the carry,
 and t̂ and the output's gradient.
@@ -16,6 +19,7 @@ import numpy as np
 
 from ..._runtime.compile import inlined, vector_kernel
 from ..._runtime.intrinsics import (
+    LANES,
     Lanes,
     Vector,
     add_row_sums,
@@ -25,11 +29,14 @@ from ..._runtime.intrinsics import (
     full_like,
     load,
     load_index,
+    load_part,
+    load_per_row,
     multiply_add,
     offset_view,
     prefetch,
     restore_mode,
     store,
+    store_part,
     where,
     width_of,
 )
@@ -41,29 +48,28 @@ from .algorithm1 import (
     primal_step,
     primal_step_backward,
 )
-from .penalties import L1, L2, SQUARED, Tape, dual_step, dual_step_backward, record
+from .penalties import Tape, dual_step, dual_step_backward, record
 
 # Node indices are stored times this factor, which lets a load instruction compute the address.
 SPACING = 16
 
-_CHUNK = 64  # This many nodes are updated together, which keeps both loops free of branches.
-_LOOKAHEAD = 32  # Data is prefetched this many edges or rows ahead.
+_CHUNK = 64  # This many nodes are updated together.
+LOOKAHEAD = 16  # An edge's upper end is prefetched this many edges ahead.
 
 SWEPT_PENALTIES = ("l1", "l2", "squared")  # These have a sweep kernel.
 
 
 class SweepGraph(NamedTuple):
-    ends: np.ndarray  # `ends` and `ready` are those of `Tiles`.
-    ready: np.ndarray
-    bounds: np.ndarray  # the bounds of the `DiagonalBlocks`
-    weights: np.ndarray  # in the order of `ends`
+    starts: np.ndarray  # The first three are those of `SweepLayout`.
+    ends: np.ndarray
+    bounds: np.ndarray
+    weights: np.ndarray  # [E], or [1] if all are equal
     gammas: np.ndarray
     betas: np.ndarray
 
 
 class SweepSettings(NamedTuple):
     num_iters: int
-    penalty: int
     from_targets: bool
     average: bool
 
@@ -93,20 +99,12 @@ class Job(NamedTuple):
     block: int
 
 
-class EdgeRange(NamedTuple):
-    """A range of edges in one iteration."""
-
-    first: int
-    last: int
-    k: int
-    tape_offset: int
-    has_duals: bool
-
-
 @vector_kernel
 def sweep_forward(
     lanes: Lanes,
     sweep: SweepGraph,
+    penalty: int,
+    long_runs: int,
     settings: SweepSettings,
     queue: Queue,
     workspace: Workspace,
@@ -124,7 +122,7 @@ def sweep_forward(
         job, k = _next_pass(sweep, queue, workspace, num_iters)
         if k == 0:
             _load_inputs(lanes, job, workspace, targets, settings.from_targets)
-        _iterate(lanes, sweep, settings, job, workspace, k, tape, None)
+        _iterate(lanes, sweep, penalty, long_runs, settings, job, workspace, k, tape, None)
         if k == num_iters - 1:
             _store_outputs(
                 lanes, job, workspace, -1 if settings.average else 0, settings.average, out
@@ -138,6 +136,8 @@ def sweep_forward(
 def sweep_backward(
     lanes: Lanes,
     sweep: SweepGraph,
+    penalty: int,
+    long_runs: int,
     settings: SweepSettings,
     queue: Queue,
     workspace: Workspace,
@@ -160,18 +160,12 @@ def sweep_backward(
         if step == 0:
             _load_inputs(lanes, job, workspace, grad_outputs, False)
         if step <= num_iters:
-            _backpropagate(lanes, sweep, settings, job, workspace, num_iters - step, tape)
-        elif gradients is not None:
-            _iterate(
-                lanes,
-                sweep,
-                settings,
-                job,
-                workspace,
-                step - num_iters - 1,
-                _no_tape(tape),
-                gradients,
+            _backpropagate(
+                lanes, sweep, penalty, long_runs, settings, job, workspace, num_iters - step, tape
             )
+        elif gradients is not None:
+            k = step - num_iters - 1
+            _iterate(lanes, sweep, penalty, long_runs, settings, job, workspace, k, tape, gradients)
         if step == num_iters:
             _store_outputs(lanes, job, workspace, 1 if settings.from_targets else -1, True, out)
             if gradients is not None:
@@ -179,11 +173,6 @@ def sweep_backward(
         work += job.high - job.low + job.last - job.first
     restore_mode(float_mode)
     return not _claim_job(sweep, queue, workspace)
-
-
-@inlined
-def _no_tape(tape: Tape) -> Tape:
-    return Tape(tape.bits[:0], tape.numbers)
 
 
 @inlined
@@ -205,7 +194,8 @@ def _next_pass(
     if step + 1 == passes:
         workspace.job[0], workspace.next_pass[0] = -1, 0
     low, high = load_index(sweep.bounds, subgraph), load_index(sweep.bounds, subgraph + 1)
-    return Job(low, high, load_index(sweep.ready, low), load_index(sweep.ready, high), block), step
+    first, last = load_index(sweep.starts, low), load_index(sweep.starts, high)
+    return Job(low, high, first, last, block), step
 
 
 @inlined
@@ -213,20 +203,13 @@ def _load_inputs(
     lanes: Lanes, job: Job, workspace: Workspace, values: np.ndarray, as_start: bool
 ) -> None:
     """Load the targets or the output's gradient, and reset the other vectors of the nodes."""
-    low = job.low
-    high = job.high
-    block = job.block
     hot, cold = workspace.hot, workspace.cold
-    zero, width = full_like(load(lanes, hot, 0), 0), width_of(lanes)
-    count = values.shape[1] - block * width
-    for i in range(high - low):
-        row = values[low + i]
-        prefetch(lanes, row, block + _LOOKAHEAD * values.shape[1] // width)
-        if count < width:
-            store(cold, 2 * i + 1, zero)
-            for c in range(count):
-                cold[2 * i + 1, c] = row[block * width + c]
-        value = load(lanes, row, block) if count >= width else load(lanes, cold, 2 * i + 1)
+    zero = full_like(load(lanes, hot, 0), 0)
+    channels, channel = values.shape[1], job.block * width_of(lanes)
+    for i in range(job.high - job.low):
+        offset = (job.low + i) * channels + channel
+        prefetch(lanes, offset_view(values, offset + 2 * LOOKAHEAD * channels), 0)
+        value = load_part(lanes, values, offset, channels - channel)
         store(hot, 2 * i, value if as_start else zero)
         store(hot, 2 * i + 1, zero)
         store(cold, 2 * i, zero)
@@ -238,22 +221,13 @@ def _store_outputs(
     lanes: Lanes, job: Job, workspace: Workspace, which: int, with_cold: bool, out: np.ndarray
 ) -> None:
     """Write the first cold vector if `with_cold`, plus the hot vector `which` unless that is −1."""
-    low = job.low
-    high = job.high
-    block = job.block
     hot, cold = workspace.hot, workspace.cold
-    width = width_of(lanes)
-    count = out.shape[1] - block * width
-    for i in range(high - low):
+    channels, channel = out.shape[1], job.block * width_of(lanes)
+    for i in range(job.high - job.low):
         value = load(lanes, cold, 2 * i) if with_cold else load(lanes, hot, 2 * i + which)
         if with_cold and which >= 0:
             value += load(lanes, hot, 2 * i + which)
-        if count >= width:
-            store(out[low + i], block, value)
-            continue
-        store(hot, 0, value)
-        for c in range(count):
-            out[low + i, block * width + c] = hot[0, c]
+        store_part(out, (job.low + i) * channels + channel, channels - channel, value)
 
 
 @inlined
@@ -262,76 +236,92 @@ def _tape_offset(sweep: SweepGraph, settings: SweepSettings, job: Job, k: int) -
 
     It is ordered by vector, block, iteration and edge.
     """
-    before = settings.num_iters * (job.block * len(sweep.ends) + job.first)
+    before = settings.num_iters * (job.block * (len(sweep.ends) - LOOKAHEAD) + job.first)
     return before + k * (job.last - job.first) - job.first
 
 
 @inlined
-def _ends(lanes: Lanes, ends: np.ndarray, hot: np.ndarray, e: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return views of `hot` at both ends of edge e."""
-    scale = 2 * width_of(lanes) // SPACING
-    return offset_view(hot, scale * load_index(ends, 2 * e)), offset_view(
-        hot, scale * load_index(ends, 2 * e + 1)
-    )
+def _end(lanes: Lanes, sweep: SweepGraph, e: int, which: int) -> int:
+    """Return the offset in `hot` of the lower or the upper end of edge e."""
+    return 2 * width_of(lanes) // SPACING * load_index(sweep.ends, 2 * e + which)
+
+
+@inlined
+def _end_of_run(sweep: SweepGraph, job: Job, e: int) -> int:
+    return load_index(sweep.starts, job.low + load_index(sweep.ends, 2 * e) // SPACING + 1)
 
 
 @inlined
 def _prefetch_edge(
-    lanes: Lanes, ends: np.ndarray, job: Job, hot: np.ndarray, dual: np.ndarray, e: int
+    lanes: Lanes, sweep: SweepGraph, hot: np.ndarray, dual: np.ndarray, e: int
 ) -> None:
-    """Prefetch a later edge's dual and upper end.
-
-    Lower ends are read in order and need no prefetch.
-    """
-    prefetch(lanes, dual, e + _LOOKAHEAD)
-    _, j = _ends(lanes, ends, hot, min(e + _LOOKAHEAD // 2, job.last - 1))
-    prefetch(lanes, j, 0)
-    prefetch(lanes, j, 1)
+    """Prefetch a later edge's dual and upper end. Lower ends are read in order."""
+    prefetch(lanes, dual, e + 4 * LOOKAHEAD)
+    upper = offset_view(hot, _end(lanes, sweep, e + LOOKAHEAD, 1))
+    prefetch(lanes, upper, 0)
+    if width_of(lanes) == LANES:  # Two narrow vectors share a cache line.
+        prefetch(lanes, upper, 1)
 
 
 @inlined
-def _duals(
-    lanes: Lanes, job: Job, workspace: Workspace, edge_range: EdgeRange
-) -> tuple[np.ndarray, Vector, Vector]:
-    """Return the duals by edge, a mask of those that are set, and the factor of d in p."""
-    like = load(lanes, workspace.hot, 0)
-    exists = broadcast_flag(lanes, workspace.hot, edge_range.has_duals)
-    difference_factor = full_like(like, 1.0 if edge_range.k else 0.5)
-    return offset_view(workspace.duals, -job.first * width_of(lanes)), exists, difference_factor
-
-
-@inlined
-def _forward_edges(
+def _iterate(
     lanes: Lanes,
     sweep: SweepGraph,
+    penalty: int,
+    long_runs: int,
+    settings: SweepSettings,
     job: Job,
     workspace: Workspace,
-    edge_range: EdgeRange,
-    penalty: int,
+    k: int,
     tape: Tape,
     gradients: Coefficients | None,
 ) -> None:
-    e, k = edge_range.first, edge_range.k
-    hot, ends = workspace.hot, sweep.ends
-    dual, exists, difference_factor = _duals(lanes, job, workspace, edge_range)
-    while e < edge_range.last:
-        _prefetch_edge(lanes, ends, job, hot, dual, e)
-        i, j = _ends(lanes, ends, hot, e)
-        difference = load(lanes, i, 0) - load(lanes, j, 0)
-        p = multiply_add(difference, difference_factor, where(exists, load(lanes, dual, e), 0))
-        y, w = dual_step(penalty, p, full_like(p, SHRINK)), broadcast(lanes, sweep.weights, e)
-        store(dual, e, multiply_add(difference, -0.5, y))
-        store(i, 1, multiply_add(w, y, load(lanes, i, 1)))
-        store(j, 1, multiply_add(-w, y, load(lanes, j, 1)))
-        if gradients is not None:
-            halves = gradients.weights[job.block]
-            add_row_sums(halves, 2 * e, _scaled_adjoint(lanes, sweep, job, workspace, k, 2 * e) * y)
-            add_row_sums(
-                halves, 2 * e + 1, _scaled_adjoint(lanes, sweep, job, workspace, k, 2 * e + 1) * -y
-            )
-        elif len(tape.bits):
-            record(penalty, tape, edge_range.tape_offset + e, p, y)
-        e += 1
+    hot, cold = workspace.hot, workspace.cold
+    low, high, e = job.low, job.high, job.first
+    dual = offset_view(workspace.duals, -job.first * width_of(lanes))
+    offset, has_duals = _tape_offset(sweep, settings, job, k), broadcast_flag(lanes, hot, k > 0)
+    difference_factor, fraction = 1.0 if k else 0.5, 1 / (k + 1)
+    for chunk in range(low, high, _CHUNK):
+        stop = min(chunk + _CHUNK, high)
+        last = load_index(sweep.starts, stop)
+        while e < last:
+            lower = offset_view(hot, _end(lanes, sweep, e, 0))
+            end = _end_of_run(sweep, job, e) if long_runs else e + 1
+            own, flow = load(lanes, lower, 0), load(lanes, lower, 1)
+            while e < end:
+                _prefetch_edge(lanes, sweep, hot, dual, e)
+                upper = offset_view(hot, _end(lanes, sweep, e, 1))
+                difference = own - load(lanes, upper, 0)
+                earlier = where(has_duals, load(lanes, dual, e), 0)
+                p = multiply_add(difference, difference_factor, earlier)
+                y = dual_step(penalty, p, full_like(p, SHRINK))
+                store(dual, e, multiply_add(difference, -0.5, y))
+                w = load_per_row(lanes, sweep.weights, e)
+                flow = multiply_add(w, y, flow)
+                store(upper, 1, multiply_add(-w, y, load(lanes, upper, 1)))
+                if gradients is not None:
+                    at_lower = _scaled_adjoint(lanes, sweep, job, workspace, k, 2 * e)
+                    at_upper = _scaled_adjoint(lanes, sweep, job, workspace, k, 2 * e + 1)
+                    add_row_sums(gradients.weights[job.block], 2 * e, at_lower * y)
+                    add_row_sums(gradients.weights[job.block], 2 * e + 1, at_upper * -y)
+                elif len(tape.bits):
+                    record(penalty, tape, offset + e, p, y)
+                e += 1
+            store(lower, 1, flow)
+        for i in range(chunk - low, stop - low):
+            gamma = broadcast(lanes, sweep.gammas, low + i)
+            beta = broadcast(lanes, sweep.betas, low + i)
+            flow, target = load(lanes, hot, 2 * i + 1), load(lanes, cold, 2 * i + 1)
+            v, new = primal_step(load(lanes, hot, 2 * i), flow, target, gamma, beta)
+            store(hot, 2 * i, new)
+            store(hot, 2 * i + 1, full_like(new, 0))
+            if gradients is None:
+                mean = load(lanes, cold, 2 * i)
+                store(cold, 2 * i, multiply_add(new - mean, fraction, mean))
+            else:
+                adjoint = load(lanes, workspace.adjoints, k * (high - low) + i)
+                add_row_sums(gradients.gammas[job.block], low + i, (beta - 1) * adjoint * flow)
+                add_row_sums(gradients.betas[job.block], low + i, adjoint * (target - v))
 
 
 @inlined
@@ -345,85 +335,11 @@ def _scaled_adjoint(
 
 
 @inlined
-def _iterate(
-    lanes: Lanes,
-    sweep: SweepGraph,
-    settings: SweepSettings,
-    job: Job,
-    workspace: Workspace,
-    k: int,
-    tape: Tape,
-    gradients: Coefficients | None,
-) -> None:
-    hot, cold = workspace.hot, workspace.cold
-    low, high = job.low, job.high
-    offset = _tape_offset(sweep, settings, job, k)
-    zero, fraction = full_like(load(lanes, hot, 0), 0), 1 / (k + 1)
-    for chunk in range(low, high, _CHUNK):
-        stop = min(chunk + _CHUNK, high)
-        edge_range = EdgeRange(
-            load_index(sweep.ready, chunk), load_index(sweep.ready, stop), k, offset, k > 0
-        )
-        # Constants specialise the loop for each case.
-        if settings.penalty == L1 and len(tape.bits):
-            _forward_edges(lanes, sweep, job, workspace, edge_range, L1, tape, gradients)
-        elif settings.penalty == L1:
-            _forward_edges(lanes, sweep, job, workspace, edge_range, L1, _no_tape(tape), gradients)
-        elif settings.penalty == L2:
-            _forward_edges(lanes, sweep, job, workspace, edge_range, L2, tape, gradients)
-        elif settings.penalty == SQUARED:
-            _forward_edges(
-                lanes, sweep, job, workspace, edge_range, SQUARED, _no_tape(tape), gradients
-            )
-        for i in range(chunk - low, stop - low):
-            gamma = broadcast(lanes, sweep.gammas, low + i)
-            beta = broadcast(lanes, sweep.betas, low + i)
-            flow, target = load(lanes, hot, 2 * i + 1), load(lanes, cold, 2 * i + 1)
-            v, new = primal_step(load(lanes, hot, 2 * i), flow, target, gamma, beta)
-            store(hot, 2 * i, new)
-            store(hot, 2 * i + 1, zero)
-            if gradients is None:
-                mean = load(lanes, cold, 2 * i)
-                store(cold, 2 * i, multiply_add(new - mean, fraction, mean))
-            else:
-                adjoint = load(lanes, workspace.adjoints, k * (high - low) + i)
-                add_row_sums(gradients.gammas[job.block], low + i, (beta - 1) * adjoint * flow)
-                add_row_sums(gradients.betas[job.block], low + i, adjoint * (target - v))
-
-
-@inlined
-def _backward_edges(
-    lanes: Lanes,
-    sweep: SweepGraph,
-    job: Job,
-    workspace: Workspace,
-    edge_range: EdgeRange,
-    penalty: int,
-    tape: Tape,
-) -> None:
-    e = edge_range.first
-    hot, ends = workspace.hot, sweep.ends
-    dual, exists, difference_factor = _duals(lanes, job, workspace, edge_range)
-    while e < edge_range.last:
-        _prefetch_edge(lanes, ends, job, hot, dual, e)
-        i, j = _ends(lanes, ends, hot, e)
-        difference, w = load(lanes, j, 0) - load(lanes, i, 0), broadcast(lanes, sweep.weights, e)
-        later = where(exists, load(lanes, dual, e), 0)
-        y = multiply_add(w, difference, later)
-        p = dual_step_backward(
-            penalty, lanes, tape, edge_range.tape_offset + e, y, full_like(y, SHRINK)
-        )
-        store(dual, e, p)
-        change = multiply_add(later, -0.5, p * difference_factor)
-        store(i, 1, load(lanes, i, 1) + change)
-        store(j, 1, load(lanes, j, 1) - change)
-        e += 1
-
-
-@inlined
 def _backpropagate(
     lanes: Lanes,
     sweep: SweepGraph,
+    penalty: int,
+    long_runs: int,
     settings: SweepSettings,
     job: Job,
     workspace: Workspace,
@@ -432,20 +348,32 @@ def _backpropagate(
 ) -> None:
     """Compute the adjoint of x_k."""
     hot, cold = workspace.hot, workspace.cold
-    low, high = job.low, job.high
-    num_iters = settings.num_iters
-    offset = _tape_offset(sweep, settings, job, k)
-    fraction = output_weight(k, num_iters, settings.average)
+    low, high, e = job.low, job.high, job.first
+    dual = offset_view(workspace.duals, -job.first * width_of(lanes))
+    successors, offset = settings.num_iters - k, _tape_offset(sweep, settings, job, k)
+    has_duals, difference_factor = broadcast_flag(lanes, hot, successors > 1), 1.0 if k else 0.5
+    fraction = output_weight(k, settings.num_iters, settings.average)
     for chunk in range(low, high, _CHUNK):
         stop = min(chunk + _CHUNK, high)
-        last = load_index(sweep.ready, stop) if k < num_iters else 0
-        edge_range = EdgeRange(load_index(sweep.ready, chunk), last, k, offset, k < num_iters - 1)
-        if settings.penalty == L1:
-            _backward_edges(lanes, sweep, job, workspace, edge_range, L1, tape)
-        elif settings.penalty == L2:
-            _backward_edges(lanes, sweep, job, workspace, edge_range, L2, tape)
-        elif settings.penalty == SQUARED:
-            _backward_edges(lanes, sweep, job, workspace, edge_range, SQUARED, tape)
+        last = load_index(sweep.starts, stop) if successors else 0
+        while e < last:
+            lower = offset_view(hot, _end(lanes, sweep, e, 0))
+            end = _end_of_run(sweep, job, e) if long_runs else e + 1
+            own, total = load(lanes, lower, 0), load(lanes, lower, 1)
+            while e < end:
+                _prefetch_edge(lanes, sweep, hot, dual, e)
+                upper = offset_view(hot, _end(lanes, sweep, e, 1))
+                later = where(has_duals, load(lanes, dual, e), 0)
+                y = multiply_add(
+                    load_per_row(lanes, sweep.weights, e), load(lanes, upper, 0) - own, later
+                )
+                p = dual_step_backward(penalty, lanes, tape, offset + e, y, full_like(y, SHRINK))
+                store(dual, e, p)
+                change = multiply_add(later, -0.5, p * difference_factor)
+                total += change
+                store(upper, 1, load(lanes, upper, 1) - change)
+                e += 1
+            store(lower, 1, total)
         for i in range(chunk - low, stop - low if k else 0):
             grad_output, beta = load(lanes, cold, 2 * i + 1), broadcast(lanes, sweep.betas, low + i)
             adjoint, passed = primal_step_backward(
