@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from processes import python
 from sklearn.neighbors import NearestNeighbors
 
 from torch_slp import Graph
@@ -54,3 +55,20 @@ def test_the_approximate_searches_find_most_neighbours():
     product = torch.ones(300, 300) @ torch.ones(300, 300)  # Both libraries use OpenMP.
     assert len(pairs(Graph.knn(points, 5, exact=False)) & exact) > 0.9 * len(exact)
     assert (product @ product == 300**3).all()
+
+
+def test_ctrl_c_in_a_search_leaves_the_process_sound():
+    code = """
+    import signal, numpy as np, torch
+    from torch_slp import Graph
+    torch.set_num_threads(2)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    points, stops = np.random.default_rng(0).normal(size=(60_000, 10)), 0
+    for delay in (0.2, 0.4, 0.6):
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        try:
+            Graph.knn(points, 300)
+        except KeyboardInterrupt:
+            stops += 1
+    print(stops, Graph.knn(np.arange(5.0) ** 2, 1).edge_index.size(1))"""
+    assert python(code) == "3 4"

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import scipy  # SciPy imports its submodules on first use.
-import torch
 
 from .._inputs.arguments import describe, first_true
 from .._runtime.memory import require_memory
+from .._runtime.threads import parallel_for
 from .brute_force import Candidates, Nearest
 
 _MAX_KD_TREE_DIMENSIONS = 12  # Above this, brute force is faster than a k-d tree.
 _DISTANCES_PER_BLOCK = 2**23
 _QUERIES_PER_BLOCK = 2**12  # Ctrl-C is noticed between two blocks.
+_QUERIES_PER_JOB = 128
 _TRIAL_QUERIES = 256
 _MIN_POINTS_FOR_KERNEL = 4000  # On fewer points, compiling the kernel would not pay.
 _MAX_K_FOR_KERNEL = 200  # Its sorted lists are slow beyond this.
@@ -161,8 +162,20 @@ def _is_doubtful(points: np.ndarray, nearest: Nearest) -> np.ndarray:
 
 
 def _tree_search(points: np.ndarray, k: int) -> Callable[[np.ndarray], np.ndarray]:
-    tree, workers = scipy.spatial.KDTree(points), torch.get_num_threads()
-    return lambda rows: tree.query(points[rows], k + 1, workers=workers)[1][:, 1:]
+    """SciPy's own threads would write to freed memory after Ctrl-C, so it gets ours."""
+    tree = scipy.spatial.KDTree(points)
+
+    def search(rows: np.ndarray) -> np.ndarray:
+        index = np.empty((len(rows), k), np.int64)
+
+        def run(first: int) -> None:
+            job = slice(first, first + _QUERIES_PER_JOB)
+            index[job] = tree.query(points[rows[job]], k + 1)[1][:, 1:]
+
+        parallel_for(run, range(0, len(rows), _QUERIES_PER_JOB))
+        return index
+
+    return search
 
 
 def _product_search(points: np.ndarray, k: int) -> Callable[[np.ndarray], np.ndarray]:
