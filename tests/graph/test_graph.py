@@ -113,6 +113,13 @@ def test_huge_node_numbers_are_refused_at_once():
         Graph.grid(10**6, 10**6)
 
 
+@pytest.mark.parametrize("shape", [(1,), (7,), (1, 1), (1, 5), (5, 1), (40, 30), (9, 1, 8, 7)])
+def test_a_grid_joins_the_pixels_at_distance_one_in_canonical_order(shape):
+    pixels = np.indices(shape).reshape(len(shape), -1)
+    adjacent = abs(pixels[:, :, None] - pixels[:, None]).sum(axis=0) == 1
+    assert np.array_equal(Graph.grid(*shape).edge_index, np.nonzero(np.triu(adjacent)))
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_conventions_on_random_listings(seed):
     rng = np.random.default_rng(seed)

@@ -1,6 +1,5 @@
 """The public `Graph`, and conversions between it and the internal `PreparedGraph`."""
 
-import math
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from .._graph.edge_list import (
     read_pyg_data,
 )
 from .._graph.edges import Edges
-from .._graph.grids import grid_edges, grid_weights
+from .._graph.grids import grid_weights
 from .._graph.knn import knn_adjacency
 from .._graph.meshes import face_graph
 from .._graph.preparing import (
@@ -23,6 +22,7 @@ from .._graph.preparing import (
     degree,
     disjoint_union,
     prepare,
+    prepare_grid,
     prepare_traced,
 )
 from .._inputs.arguments import Array, as_numpy, describe, one_of, whole_number
@@ -119,15 +119,15 @@ class Graph:
         if not shape:
             raise ValueError("expected the size of at least one dimension, got none")
         shape = tuple(whole_number(size, "each size", 1) for size in shape)
+        grid = as_public(prepare_grid(shape))
         if spacing is not None:
-            pairs = grid_edges(shape)
-            return cls(pairs, grid_weights(shape, as_numpy(spacing, "spacing")), math.prod(shape))
+            return cls(grid, grid_weights(shape, as_numpy(spacing, "spacing")))
         if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) >= _MIN_PHOTOGRAPH_SIDE:
             warn(
                 f"a grid of shape {list(shape)} is a volume. If its last axis holds colours, leave "
                 "that out, as in Graph.grid(*photo.shape[:2])"
             )
-        return cls(grid_edges(shape), num_nodes=math.prod(shape))
+        return cls(grid)
 
     @classmethod
     def from_image(

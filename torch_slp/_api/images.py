@@ -5,8 +5,8 @@ denoising.
 import numpy as np
 import torch
 
-from .._graph.grids import grid_edges, grid_weights
-from .._graph.preparing import PreparedGraph, prepare
+from .._graph.grids import grid_weights
+from .._graph.preparing import PreparedGraph, prepare_grid
 from .._inputs.arguments import Array, as_numpy, describe, first_true, non_negative
 from .._problem.problem import Problem
 from .._runtime.messages import warn
@@ -32,7 +32,7 @@ def image_graph(
     shape, values = pixels.shape[:-1], pixels.reshape(-1, pixels.shape[-1])
     if contrast is not None and non_negative(contrast, "contrast") == 0:
         raise ValueError("expected contrast > 0, got 0")
-    grid = sized = prepare(grid_edges(shape), num_nodes=len(values))
+    grid = sized = prepare_grid(shape)
     if spacing is not None:
         by_size = grid_weights(shape, as_numpy(spacing, "spacing"))
         sized = grid.with_weight(torch.from_numpy(by_size))

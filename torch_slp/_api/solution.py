@@ -106,6 +106,7 @@ def build_solution(
     answer: Answer, problem: Problem, labels: Labels, device: torch.device
 ) -> Solution:
     """Convert the solver's answer to tensors in the shape of `y`, on `device`."""
+    on_host = device.type == "cpu"
 
     def by_node(values: np.ndarray) -> Tensor:
         shape = (*labels.shape, *values.shape[1:])
@@ -113,7 +114,7 @@ def build_solution(
 
     def moved(values: Tensor) -> Tensor:
         # The certificate holds for these exact numbers, which a device without float64 would round.
-        if device.type == "cpu" or (values.dtype == torch.float64 and not has_float64(device)):
+        if on_host or (values.dtype == torch.float64 and not has_float64(device)):
             return values
         return values.to(device)
 

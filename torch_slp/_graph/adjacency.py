@@ -27,9 +27,8 @@ def arcs(edges: Edges) -> Arcs:
 def has_poor_locality(edges: Edges, nodes_in_cache: int) -> bool:
     """Whether neighbours lie far apart in memory."""
     size, sample = edges.num_nodes, edges.ends[:, :: edges.count // 999 + 1]
-    return bool(
-        size > nodes_in_cache and edges.count and np.median(sample[1] - sample[0]) > size / 16
-    )
+    far = np.count_nonzero(sample[1] - sample[0] > size // 16)
+    return size > nodes_in_cache and 2 * far > sample.shape[1]
 
 
 def cuthill_mckee_order(edges: Edges) -> tuple[np.ndarray, np.ndarray]:

@@ -79,15 +79,19 @@ def read_edge_list(
             f"expected node indices in [0, {num_nodes}), got edge {edge} = "
             f"({ends[0, edge]}, {ends[1, edge]})"
         )
+    check_num_nodes(num_nodes, max_nodes)
+    if ends.dtype not in (np.int32, np.int64):
+        ends = ends.astype(np.int64)
+    weight = None if edge_weight is None else read_weight(edge_weight, ends, check)
+    return EdgeList(ends, weight, num_nodes, device)
+
+
+def check_num_nodes(num_nodes: int, max_nodes: int = MAX_NODES) -> None:
     if num_nodes > max_nodes:
         raise ValueError(
             f"expected at most {max_nodes:,} nodes, got {num_nodes:,}. Number the nodes from 0 "
             "without gaps."
         )
-    if ends.dtype not in (np.int32, np.int64):
-        ends = ends.astype(np.int64)
-    weight = None if edge_weight is None else read_weight(edge_weight, ends, check)
-    return EdgeList(ends, weight, num_nodes, device)
 
 
 def is_edge_index(ends: Any) -> bool:

@@ -18,6 +18,7 @@ from .._runtime.memory import require_memory
 from .edge_list import EdgeList
 
 _T = TypeVar("_T")
+_SAMPLE = 64
 
 
 # The role of a node in one rank's part of a distributed graph.
@@ -34,6 +35,7 @@ class Edges:
         self.pairs = pairs
         self.num_nodes = num_nodes
         self.roles = roles  # BOUNDARY, INTERIOR or GHOST for each node
+        self.grid_shape: tuple[int, ...] | None = None  # if it was built as a grid
         self._derived: dict[Any, Any] = {}
         self._instances[pairs.data_ptr()] = self
 
@@ -114,11 +116,15 @@ def sort_edges(edge_list: EdgeList) -> tuple[np.ndarray, WeightMerge]:
         f"A graph of {edge_list.num_nodes:,} nodes and {count:,} listed edges",
     )
     source, target = as_kernel_array(edge_list.ends[0]), as_kernel_array(edge_list.ends[1])
-    if _is_canonical(source, target):
+    # A glance at a sample spares an unsorted list two kernels, which may need compiling.
+    sample = source[:: count // _SAMPLE + 1]
+    may_be_sorted = bool((sample[:-1] <= sample[1:]).all())
+    if may_be_sorted and _is_canonical(source, target):
         return edge_list.ends.astype(np.int32, order="C"), WeightMerge()
     order, edge = (np.empty(count, np.int32 if count < 2**31 else np.int64) for _ in range(2))
     pairs = np.empty((2, count // 2), np.int32)
-    if _match_reverse_edges(source, target, np.empty(edge_list.num_nodes, np.int64), edge, pairs):
+    waiting = np.empty(edge_list.num_nodes, np.int64)
+    if may_be_sorted and _match_reverse_edges(source, target, waiting, edge, pairs):
         return pairs, WeightMerge(edge, np.full(count // 2, 2, np.uint8))
     lower_counts, upper_counts = np.zeros((2, edge_list.num_nodes + 1), np.int64)
     num_edges = _counting_sort(source, target, lower_counts, upper_counts, order, edge)

@@ -13,10 +13,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .._runtime.compile import inlined, kernel
 from .._runtime.memory import require_memory
+from .._runtime.torch_internals import outside_transforms
 from .components import components
+from .edge_list import check_num_nodes
 from .edges import Edges
 
 _MAX_STRIDES = 16
@@ -25,16 +28,38 @@ _MAX_CELLS_PER_NODE = 4  # A subgraph's bounding box may be this much larger tha
 _MAX_PIXEL_DISTANCE = 5
 
 
-def grid_edges(shape: tuple[int, ...]) -> np.ndarray:
-    """Return the edges between neighbours along each axis, in canonical order."""
+def grid_edges(shape: tuple[int, ...]) -> Edges:
+    """Join the neighbours along each axis."""
     size = math.prod(shape)
-    require_memory(40.0 * size * len(shape), f"A grid of shape {list(shape)}")
-    nodes = np.arange(size, dtype=np.int32 if size < 2**31 else np.int64)
-    strides = np.cumprod([1, *shape[:0:-1]], dtype=nodes.dtype)
-    ends = np.empty((2, size, len(shape)), nodes.dtype)
-    for axis, stride in enumerate(strides):
-        ends[0, :, axis], ends[1, :, axis] = nodes, nodes + stride
-    return ends.reshape(2, -1).compress(_has_next(shape).ravel(), axis=1)
+    require_memory(16.0 * size * len(shape), f"A grid of shape {list(shape)}")
+    check_num_nodes(size)
+    pairs = np.empty((2, sum(size - size // side for side in shape)), np.int32)
+    _fill_grid(np.array(shape[::-1]), np.empty(len(shape), np.int64), pairs)
+    with outside_transforms(), torch.inference_mode(False):
+        edges = Edges(torch.from_numpy(pairs), size)
+    edges.grid_shape = shape
+    return edges
+
+
+@kernel
+def _fill_grid(sides: np.ndarray, strides: np.ndarray, pairs: np.ndarray) -> None:
+    """List the edges in canonical order, row by row. `sides` starts with the last axis."""
+    e, width = 0, sides[0]
+    row_start = 0
+    while e < pairs.shape[1]:
+        count, stride = 0, width
+        for side in sides[1:]:
+            strides[count] = stride
+            count += row_start // stride % side + 1 < side
+            stride *= side
+        for i in range(row_start, row_start + width):
+            if i + 1 < row_start + width:
+                pairs[0, e], pairs[1, e] = i, i + 1
+                e += 1
+            for axis in range(count):
+                pairs[0, e], pairs[1, e] = i, i + strides[axis]
+                e += 1
+        row_start += width
 
 
 def _has_next(shape: tuple[int, ...]) -> np.ndarray:
@@ -94,6 +119,8 @@ def _stride_positions(ends: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
 
 def joins_near_pixels(edges: Edges, shape: tuple[int, ...]) -> bool:
     """Whether an image of `shape` fits the graph: no edge spans more than a few pixels."""
+    if shape == edges.grid_shape:
+        return True
     ends = edges.pairs.numpy()
     for size in reversed(shape):
         outer = ends // size  # This is several times faster than `divmod`.

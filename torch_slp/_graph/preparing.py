@@ -25,6 +25,7 @@ from .edge_list import (
     valid_weights,
 )
 from .edges import Edges, WeightMerge, merge_weights, sort_edges
+from .grids import grid_edges
 from .on_device import DeviceSort, cache_of, sort_on_device
 
 
@@ -217,6 +218,12 @@ def _prepare_on_device(
         cache.on_device = weakref.ref(given), found
     weight = found.merge(masked(weight, edge_mask, ends.size(1)))
     return PreparedGraph(found.edges, found.edges.on_device, weight)
+
+
+@disable_dynamo
+def prepare_grid(shape: tuple[int, ...]) -> PreparedGraph:
+    edges = grid_edges(shape)
+    return PreparedGraph(edges, edges.pairs, None)
 
 
 def disjoint_union(graphs: Sequence[PreparedGraph]) -> PreparedGraph:
