@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import maximum_flow
 
 from torch_slp import Graph, refine
 from torch_slp._refine.flow_ascent import build_messages, raise_bound
-from torch_slp._refine.potts import Potts
+from torch_slp._refine.many_classes import ManyClasses
 from torch_slp._refine.trws import decode
 from torch_slp._solver.loop import Options
 
@@ -83,7 +83,7 @@ def test_an_expansion_is_the_best_of_its_moves(seed):
         lam * graph.edge_weight.double().numpy(),
         logits.max(1, keepdims=True) - logits,
     )
-    potts = Potts(graph._prepared.edges, edge_cost, cost, Options())
+    potts = ManyClasses(graph._prepared.edges, edge_cost, cost, Options())
     potts.advance(seed % 3)
     labels = np.random.default_rng(seed).integers(0, 4, 8)
     moves = np.where(list(itertools.product([0, 1], repeat=8)), 1, labels)
@@ -95,7 +95,7 @@ def test_an_expansion_is_the_best_of_its_moves(seed):
 def test_messages_from_flows_give_a_valid_bound_whatever_the_labels(seed):
     logits, graph, lam = random_problem(seed, 7, 4)
     cost, weight = logits.max(axis=1, keepdims=True) - logits, graph.edge_weight.double().numpy()
-    potts = Potts(graph._prepared.edges, lam * weight, cost, Options())
+    potts = ManyClasses(graph._prepared.edges, lam * weight, cost, Options())
     least = energies(logits, graph, lam, np.indices([4] * 7).reshape(7, -1).T).min()
     labels = (cost + 5 * np.random.default_rng(seed).random(cost.shape)).argmin(axis=1)
     build_messages(potts.expansion, labels)
@@ -112,6 +112,17 @@ def test_large_regions_are_proven_in_few_iterations(lam):
     result = refine(logits, Graph.grid(90, 90), lam=lam)
     assert_proven(result, logits, result.graph, lam)
     assert result.converged and result.num_iters <= 40
+
+
+def test_a_random_graph_is_proven_without_expansions(monkeypatch):
+    """Its decoded labels are far from consistent, which sweeps over single nodes mend."""
+    monkeypatch.delattr(ManyClasses, "_expand_classes")
+    rng, size = np.random.default_rng(0), 30_000
+    graph = Graph(rng.integers(size, size=(2, 4 * size)), num_nodes=size)
+    logits = np.eye(5)[np.arange(size) * 5 // size] + rng.normal(size=(size, 5))
+    result = refine(logits, graph, lam=1.01)
+    assert_proven(result, logits, graph, 1.01)
+    assert result.converged and result.num_iters <= 9
 
 
 def test_two_classes_on_a_long_chain_at_a_great_lam():
@@ -235,6 +246,6 @@ def test_progress_and_interruption(capsys, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Potts, "record", interrupt)
+    monkeypatch.setattr(ManyClasses, "record", interrupt)
     with pytest.raises(KeyboardInterrupt):
         refine(LOGITS, GRID)

@@ -21,6 +21,7 @@ AS_IF_LARGE = Thresholds(
     cholesky_edges=0,
     nodes_in_cache=0,
     path_work_per_node=5,
+    strip_nodes=8,
     coarsest_grid_nodes=4,
     forest_nodes_per_job=16,
     forest_nodes_per_call=7,

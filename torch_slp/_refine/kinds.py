@@ -15,7 +15,7 @@ _ROUNDING, _MAX_ROUNDING = 0.005, 0.3  # Rounding to two digits moves a row's su
 _TOTALS = (1, 100, 255, 65535)  # Image files and tables hold probabilities on these scales.
 _MOST, _MANY = 0.9, 0.6  # as fractions of the nodes
 _MANY_CLASSES = 50
-_SAMPLE = 2**16  # The scores are recognised from about this many entries.
+_SAMPLE = 2**14  # The scores are recognised from about this many entries.
 
 
 def recognise(rows: np.ndarray) -> str:
@@ -60,19 +60,20 @@ def _recognise_column(values: np.ndarray) -> str:
 def _recognise_rows(rows: np.ndarray) -> str:
     with np.errstate(invalid="ignore"):
         totals, smallest = rows.sum(axis=1), rows.min(axis=1)
-    counted = np.count_nonzero(rows, axis=1) > 0
-    if not counted.any():
+    counted = (totals != 0) | (smallest != 0)  # Rows of zeros say nothing about the kind.
+    if not (count := np.count_nonzero(counted)):
         return "logits"
     tolerance = min(max(_TOLERANCE, _ROUNDING * rows.shape[1]), _MAX_ROUNDING)
     for total in _TOTALS:
         fits = (abs(totals / total - 1) <= tolerance) & (smallest >= -_TOLERANCE * total)
-        if fits[counted].mean() > 0.5:
+        if 2 * np.count_nonzero(fits) > count:
             if total > 1:
                 _warn_doubtful("probabilities", f"their rows add up to {total}")
-            elif not fits[counted].all():
+            elif np.count_nonzero(fits) < count:
                 _warn_doubtful("probabilities", "some of their rows do not add up to 1")
             return "probabilities"
-    if np.mean(abs(rows - 0.5) <= 0.5 + _TOLERANCE, where=counted[:, None]) >= _MOST:
+    outside = np.count_nonzero(abs(rows - 0.5) > 0.5 + _TOLERANCE)
+    if count * rows.shape[1] - outside >= _MOST * count * rows.shape[1]:
         _warn_doubtful("logits", "they lie in [0, 1], as those of a sigmoid for each class do")
     return "logits"
 
@@ -87,7 +88,7 @@ def as_logits(scores: np.ndarray, kind: str) -> np.ndarray:
     rows = scores.astype(np.float64, order="C")
     unknown = np.isnan(rows)
     blank = unknown[:, 0]
-    if (partly := unknown != blank[:, None]).any():
+    if unknown.any() and (partly := unknown != blank[:, None]).any():
         node = first_true(partly)[0]
         raise ValueError(
             f"expected all of a row or none to be NaN, got {rows[node]} at node {node}"

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._graph.edges import degrees
 from .._solver.tuning.line_search import ramp
+from .scores import has_evidence
 
 _SHIFT_PENALTY = 0.6
 _COLLAPSE = 0.12  # Classes have collapsed if so much of the coherent mass has moved between them.
@@ -24,7 +25,7 @@ _ASSORTATIVITY, _EXPLAINED = 0.1, 0.5
 class Plausibility:
     def __init__(self, cost: np.ndarray, pairs: np.ndarray, weight: np.ndarray) -> None:
         self.cost, self.predicted = cost, cost.argmin(axis=1)
-        self.informed = np.asarray(cost.any(axis=1))
+        self.informed = has_evidence(cost)
         self.agrees = (self.predicted[pairs[0]] == self.predicted[pairs[1]]) & self.informed[
             pairs
         ].all(0)
@@ -90,7 +91,7 @@ class Plausibility:
 def may_have_collapsed(cost: np.ndarray, labels: np.ndarray) -> bool:
     """Whether the classes' sizes have changed much, judged quickly from a sample."""
     sample = np.s_[:: len(cost) // _SAMPLE | 1]
-    informed = cost[sample].any(axis=1)
+    informed = has_evidence(cost[sample])
     before, after = (
         np.bincount(classes[informed], minlength=cost.shape[1])
         for classes in (cost[sample].argmin(axis=1), labels[sample])

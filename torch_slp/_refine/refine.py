@@ -19,9 +19,8 @@ from .._runtime.serialization import StoredResult, public
 from .._solver.loop import Options, converge
 from .kinds import KINDS
 from .plausibility import Plausibility, may_have_collapsed
-from .potts import Potts
-from .scores import fix_given, read_costs
-from .tuning import choose_lam
+from .scores import fix_given, has_evidence, read_costs
+from .tuning import choose_lam, potts_method
 
 
 @public
@@ -121,7 +120,7 @@ def refine(
         blocked = np.isinf(cost) & (given < 0)[:, None]
     fix_given(cost, given)
     _warn_without_evidence(cost, prepared.edges)
-    answer = converge(Potts(prepared.edges, edge_cost, cost, options))
+    answer = converge(potts_method(prepared.edges, edge_cost, cost, options))
     if blocked is not None:
         _warn_about_zeros(blocked, answer.x[:, 0], pairs, weight)
     if not auto and lam == 1:  # Any other value was chosen, and a large one may move many nodes.
@@ -145,7 +144,7 @@ _MAX_SPECKS, _MAX_SPECK_FRACTION = 3, 0.001  # So many specks are tolerated with
 
 
 def _warn_without_evidence(cost: np.ndarray, edges: Edges) -> None:
-    informed = np.einsum("ik->i", cost) > 0
+    informed = has_evidence(cost)
     if cost.shape[1] > 1 and not informed.all():
         component, _ = edges.derived(components)
         if count := np.count_nonzero(np.bincount(component, informed)[component] == 0):

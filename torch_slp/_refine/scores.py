@@ -1,6 +1,5 @@
 """Converting a model's scores, in any layout, to the cost of each class at each node."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -11,11 +10,10 @@ from .._graph.edge_list import min_num_nodes
 from .._graph.grids import joins_near_pixels
 from .._inputs.arguments import Array, describe, first_true
 from .._inputs.missing import read_entries
+from .._runtime.compile import kernel
 from .._runtime.memory import require_memory
 from .._runtime.messages import warn
 from .kinds import as_logits, check_probabilities, recognise
-
-_FEW_CLASSES = 8
 
 
 class Costs(NamedTuple):
@@ -124,18 +122,34 @@ def _read_given(y: Array, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _from_logits(logits: np.ndarray) -> np.ndarray:
-    if logits.shape[1] <= _FEW_CLASSES:  # NumPy is slow to reduce short rows.
-        top = functools.reduce(np.maximum, logits.T[1:], logits[:, 0].copy())[:, None]
-    else:
-        top = logits.max(axis=1, keepdims=True)
-    if (top == -np.inf).any():
+    if (node := _subtract_from_maximum(logits)) >= 0:
         raise ValueError(
-            f"expected each row of scores to allow a class, got none at node {top.argmin()}. A "
+            f"expected each row of scores to allow a class, got none at node {node}. A "
             "probability of 0 or a logit of -inf forbids one, and a row of NaN allows all."
         )
-    certain = top[:, 0] == np.inf
-    logits[certain], top[certain] = np.where(logits[certain] == np.inf, 0, -np.inf), 0
-    return np.subtract(top, logits, out=logits)
+    return logits
+
+
+@kernel
+def _subtract_from_maximum(logits: np.ndarray) -> int:
+    """Convert logits to costs in place. Return the first node that allows no class, or −1."""
+    for i in range(len(logits)):
+        top = -np.inf
+        for k in range(logits.shape[1]):
+            top = max(top, logits[i, k])
+        if top == -np.inf:
+            return i
+        for k in range(logits.shape[1]):  # A logit of +inf costs 0, and forbids the finite ones.
+            logits[i, k] = top - logits[i, k] if logits[i, k] < np.inf else 0.0
+    return -1
+
+
+def has_evidence(cost: np.ndarray) -> np.ndarray:
+    """Flag the nodes at which some class costs anything."""
+    informed = np.zeros(len(cost), bool)
+    for column in (cost > 0).T:  # NumPy is slow to reduce short rows.
+        informed |= column
+    return informed
 
 
 def _as_columns(given: np.ndarray, cost: np.ndarray, classes: np.ndarray) -> np.ndarray:

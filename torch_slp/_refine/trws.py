@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._graph.adjacency import Arcs
-from .._runtime.compile import kernel
+from .._runtime.compile import inlined, int64, kernel
+from .._runtime.intrinsics import prefetch_entry
+
+_LOOKAHEAD = 24  # Messages are prefetched this many arcs ahead.
 
 
 class PottsModel(NamedTuple):
@@ -24,6 +27,17 @@ class PottsModel(NamedTuple):
     messages: np.ndarray  # [E, K]: between iterations, they point to the lower end
 
 
+@inlined
+def prefetch_message(model: PottsModel, a: int, forward: bool) -> None:
+    """Prefetch for an arc that comes some time after a. Without locality, each read would wait."""
+    later = int64(a) + (_LOOKAHEAD if forward else -_LOOKAHEAD)
+    if 0 <= later < len(model.slot):
+        classes = model.messages.shape[1]
+        start = int64(model.slot[later]) * classes
+        prefetch_entry(model.messages, start)
+        prefetch_entry(model.messages, start + classes - 1)
+
+
 @kernel
 def sweep(model: PottsModel, forward: bool, belief: np.ndarray) -> None:
     """Compute each node's belief in turn, and update its messages to the nodes that follow it."""
@@ -35,6 +49,7 @@ def sweep(model: PottsModel, forward: bool, belief: np.ndarray) -> None:
         for k in range(len(belief)):
             belief[k] = model.cost[i, k]
         for a in range(first[i], first[i + 1]):
+            prefetch_message(model, a, forward)
             message = model.messages[model.slot[a]]
             for k in range(len(belief)):
                 belief[k] += message[k]
@@ -60,6 +75,7 @@ def decode(model: PottsModel, labels: np.ndarray, own: np.ndarray, shifted: np.n
         for k in range(len(own)):
             own[k] = shifted[k] = model.cost[i, k]
         for a in range(model.first[i], model.first[i + 1]):
+            prefetch_message(model, a, True)
             message, j = model.messages[model.slot[a]], model.head[a]
             if j > i:
                 for k in range(len(own)):

@@ -13,8 +13,10 @@ from .._graph.edges import Edges
 from .._runtime.messages import progress_bar, warn
 from .._solver.loop import Options
 from .._solver.tuning.line_search import ramp
+from .many_classes import ManyClasses
 from .plausibility import Plausibility
-from .potts import Potts
+from .potts import PottsMethod
+from .two_classes import TwoClasses
 
 # The path starts at this multiple of the mean margin over the mean degree, where little changes.
 _FIRST = 0.125
@@ -24,6 +26,12 @@ _HOPELESS = 0.3  # The path ends once the accuracy has fallen this far below its
 _SMOOTHING = (0.1, 0.8, 0.1)  # Neighbouring values count too, so a plateau's middle wins.
 # Over these z-scores of their confidence, and these accuracies, labels count as training labels.
 _Z_SCORES, _ACCURACIES = (2.0, 4.0), (0.9, 0.97)
+
+
+def potts_method(
+    edges: Edges, edge_cost: np.ndarray, cost: np.ndarray, options: Options
+) -> PottsMethod:
+    return (TwoClasses if cost.shape[1] == 2 else ManyClasses)(edges, edge_cost, cost, options)
 
 
 def choose_lam(
@@ -47,7 +55,7 @@ def choose_lam(
         return (right + prior) / (trust * len(nodes) + _PRIOR_LABELS)
 
     lams = _FIRST * margin[informed].mean() / degree * _FACTOR ** np.arange(_MAX_STEPS)
-    potts = Potts(edges, weight * (lams[0] / _FACTOR), cost, replace(options, tol=1e-3))
+    potts = potts_method(edges, weight * (lams[0] / _FACTOR), cost, replace(options, tol=1e-3))
     merits = [merit(plausibility.predicted)]
     with progress_bar(options.progress, total=_MAX_STEPS) as show:
         for lam in lams:

@@ -40,6 +40,7 @@ class Thresholds:
 
     # The remaining thresholds say how work is divided.
     nodes_in_cache: int = 2**14  # A smaller graph is never reordered for locality.
+    strip_nodes: int = 2**15  # Augmenting paths are first sought within strips of this size.
     coarsest_grid_nodes: int = 200
     forest_nodes_per_job: int = 2**15
     forest_nodes_per_call: int = 2**20

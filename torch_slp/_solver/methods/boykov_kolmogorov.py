@@ -14,23 +14,30 @@ _ORPHAN, _ROOT = 2**32 - 2, 2**32 - 1  # These are special values of `parent_arc
 
 
 @inlined
+def plant_trees(net: ResidualNetwork, nodes: np.ndarray) -> None:
+    """Make each source and each sink the root of a tree."""
+    for i in nodes:
+        net.stamp[i], net.parent_arc[i] = 0, _ROOT
+        net.side[i] = int64(net.excess[i] > 0) - (net.excess[i] < 0)
+
+
+@inlined
 def boykov_kolmogorov(
-    net: ResidualNetwork, nodes: np.ndarray, queue: np.ndarray, orphans: np.ndarray, limit: int
+    net: ResidualNetwork, active: np.ndarray, queue: np.ndarray, orphans: np.ndarray, limit: int
 ) -> int:
     """Find a maximum flow and return 0, or stop once the work exceeds `limit` and return the work.
 
-    `queue` and `orphans` are scratch arrays as long as `nodes`. Afterwards `side` is 0 on the nodes
-    that could lie on either side of a minimum cut.
+    The trees grow on from the `active` nodes. `queue` and `orphans` are scratch arrays with an
+    entry for each node. Afterwards `side` is 0 on the nodes that could lie on either side of a
+    minimum cut.
     """
     first = net.first
     head = net.head
     side = net.side
     front = queue_size = work = timestamp = 0
-    for i in nodes:
-        net.stamp[i], net.parent_arc[i] = 0, _ROOT
-        net.queued[i], side[i] = net.excess[i] != 0, int64(net.excess[i] > 0) - (net.excess[i] < 0)
-        queue[uint64(queue_size)] = i
-        queue_size += net.excess[i] != 0
+    for i in active:
+        net.queued[i], queue[uint64(queue_size)] = side[i] != 0, i
+        queue_size += side[i] != 0
     while queue_size:
         i = queue[uint64(front)]
         front, queue_size = front + 1 if front + 1 < len(queue) else 0, queue_size - 1
@@ -47,7 +54,7 @@ def boykov_kolmogorov(
                         net, orphans, count, timestamp, queue, front, queue_size
                     )
                     work += 4 * steps + seen
-                    if work > min(limit, WORK_PER_CALL + 16 * len(nodes)):
+                    if work > min(limit, WORK_PER_CALL + 16 * len(queue)):
                         return work
                     own = side[i]
                     continue

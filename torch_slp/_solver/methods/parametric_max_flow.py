@@ -9,6 +9,8 @@ continues as a new part from the current flow.
 Without hard targets, the level is the value at which the excesses sum to 0. With several hard
 values, it lies between them, and they are sources and sinks of infinite capacity. With one hard
 value, it is that value.
+
+With only two hard values and no soft target, as for classes, the first cut determines every node.
 """
 
 import itertools
@@ -24,10 +26,11 @@ from ..._runtime.compile import inlined, int64, kernel
 from ..._runtime.threads import parallel_for
 from ..loop import Options
 from ..thresholds import Thresholds
-from .boykov_kolmogorov import boykov_kolmogorov, break_ties
+from .boykov_kolmogorov import boykov_kolmogorov, break_ties, plant_trees
 from .channelwise import ChannelSolver, ChannelwiseMethod, Point
 from .push_relabel import push_relabel
 from .residual_network import ResidualNetwork, residual_network
+from .strips import Strips
 
 _SMALL_PART = 1024  # A part with at most this many nodes is finished in one iteration.
 _NODES_PER_JOB = 4096
@@ -61,13 +64,22 @@ class _FlowSolver:
         self.scaled, edges = scaled, scaled.edges
         self.targets, self.data_weight = scaled.channel_data(channel)
         self.low, self.high = scaled.channel_box(channel)
-        self.path_work_per_node = thresholds.path_work_per_node
+        self.thresholds = thresholds
         self.renumbering, self.arcs = None, edges.derived(arcs)
         # With few targets, the solve ends before reordering the nodes would pay off.
         many_targets = np.count_nonzero(self.data_weight) * _NODES_PER_TERMINAL > edges.num_nodes
         if many_targets and has_poor_locality(edges, thresholds.nodes_in_cache):
             self.renumbering, self.arcs = edges.derived(reordered_arcs)
-        self._begin(dual)
+        self.is_one_cut = self._has_only_two_hard_values()
+        self._begin(None if self.is_one_cut else dual)
+
+    def _has_only_two_hard_values(self) -> bool:
+        observed = np.flatnonzero(self.data_weight > 0)
+        values = self.targets[observed]
+        at_an_end = (values == values.min(initial=np.inf)) | (values == values.max(initial=-np.inf))
+        return bool((self.low < self.high).any()) and bool(
+            (at_an_end & (self.data_weight[observed] == np.inf)).all()
+        )
 
     def _begin(self, dual: np.ndarray | None) -> None:
         weight, graph = self.scaled.weight64, self.arcs
@@ -104,9 +116,21 @@ class _FlowSolver:
             data_weight,
             np.zeros(size),
             *rest,
-            self.path_work_per_node,
+            self.thresholds.path_work_per_node,
         )
-        _initial_excesses(self.net, self.parts, self.warm)
+        if not self.is_one_cut:
+            _initial_excesses(self.net, self.parts, self.warm)
+
+    def _cut_once(self) -> None:
+        """Try to finish all parts by one flow. If that takes too long, they continue from it."""
+        net, parts, strips = self.net, self.parts, Strips(self.net, self.thresholds)
+        hard = np.flatnonzero(parts.data_weight > 0)
+        values = parts.targets[hard]
+        net.excess[hard] = np.where(values > values.min(), np.inf, -np.inf)
+        if strips.augment(parts.path_work_per_node):
+            _break_ties(net, strips.nodes, strips.scratch[0])
+            np.array([values.min(), values.max()]).take(net.side > 0, out=parts.level, mode="clip")
+            parts.state[:] = _FINISHED
 
     @property
     def all_parts_done(self) -> bool:
@@ -117,6 +141,9 @@ class _FlowSolver:
             # A warm flow on very heavy edges can cancel the digits of light ones, so start again
             # from zero.
             self._begin(None)
+        if self.is_one_cut:
+            self.is_one_cut = False
+            self._cut_once()
         for done in range(1, limit + 1):
             begins = np.flatnonzero(self.parts.state == _OPEN)
             ends = self.parts.end[begins]
@@ -135,7 +162,7 @@ class _FlowSolver:
     def point(self) -> Point:
         parts = self.parts
         unconstrained = np.flatnonzero(parts.state == _UNCONSTRAINED)
-        if self.all_parts_done:
+        if len(unconstrained) and self.all_parts_done:
             unconstrained = unconstrained[
                 np.argsort(parts.level[parts.order[unconstrained]], kind="stable")
             ]
@@ -160,6 +187,11 @@ def _initial_excesses(net: ResidualNetwork, parts: _Parts, warm: bool) -> None:
                 throughput += abs(net.flow[a])
             if abs(net.excess[i]) < 1e-15 * throughput:
                 net.excess[i] = 0
+
+
+@kernel
+def _break_ties(net: ResidualNetwork, nodes: np.ndarray, queue: np.ndarray) -> None:
+    break_ties(net, nodes, queue)
 
 
 @kernel
@@ -217,6 +249,7 @@ def _process_part(net: ResidualNetwork, parts: _Parts, begin: int) -> None:
             return
         is_binary = False  # A preflow leaves excess that has yet to return to the hard targets.
     else:
+        plant_trees(net, nodes)
         work = boykov_kolmogorov(net, nodes, queue, other, parts.path_work_per_node * len(nodes))
         parts.path_work[begin] += work
         if work:
