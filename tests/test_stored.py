@@ -13,11 +13,13 @@ from graphs import assert_close
 from processes import python
 from stored_objects import EDGES, X, build, outputs
 
+import torch_slp
 from torch_slp import Graph, SLPLayer, solve
 from torch_slp._old_names import OLD_NAMES, old_attributes
 
 FOLDER = Path(__file__).parent / "data" / "pickles"
 RELEASES = sorted(FOLDER.glob("*.pt"))
+OLDEST = FOLDER / "9936087.pt"
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
@@ -46,10 +48,17 @@ def test_each_release(path, moved, monkeypatch):
     assert stored["regressor"][0].lam_ == 0.5
 
 
+def test_the_newest_file_holds_every_public_class():
+    stored = torch.load(FOLDER / "0.3.0.pt", weights_only=False)
+    public = {name for name in torch_slp.__all__ if name[0].isupper()}
+    assert public <= {type(value).__name__ for value, _ in stored.values()}
+    assert stored["seasonal changes"][0].table()["position"].tolist() == [40, 80]
+    assert stored["seasonal changes"][0].periods == (6,)
+    assert stored["regression"][0].to_frame().shape[0] == 8
+
+
 def test_old_names_need_no_import_beforehand():
-    code = (
-        f"import torch; print(*torch.load({str(RELEASES[0])!r}, weights_only=False)['graph'][:1])"
-    )
+    code = f"import torch; print(*torch.load({str(OLDEST)!r}, weights_only=False)['graph'][:1])"
     assert python(code) == "Graph(num_nodes=8, num_edges=9)"
     assert all(name.startswith("torch_slp._") for name in OLD_NAMES)
 

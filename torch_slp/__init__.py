@@ -7,7 +7,7 @@ from ._old_names import install as _install_old_names
 
 _install_old_names()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ChangePoints",
     "Classification",
