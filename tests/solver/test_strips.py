@@ -64,3 +64,15 @@ def test_the_threads_do_not_change_a_bit():
         torch.set_num_threads(threads)
         results.append(refine(logits, Graph.grid(300, 300), lam=0.4))
     assert results[0].gap < 1e-12 and torch.equal(results[0].dual, results[1].dual)
+
+
+@pytest.mark.filterwarnings("ignore:.*no path", "ignore:the optimum has collapsed")
+@pytest.mark.parametrize("work_per_node", [0, 300])
+def test_one_cut_serves_components_with_two_values_one_or_none(work_per_node):
+    ends, weight = [[0, 1, 2, 4, 6], [1, 2, 3, 5, 7]], [3.0, 1, 2, 1, 1]
+    y = np.array([2, np.nan, np.nan, 8, 8, np.nan, np.nan, np.nan])
+    method = ("auto", Thresholds(path_work_per_node=work_per_node))
+    cycle = np.c_[ends, [0, 2]]  # A forest would take another method.
+    solution = solve(y, cycle, [*weight, 0.5], method=method)
+    assert solution.x.tolist() == [2, 2, 8, 8, 8, 8, 6, 6]
+    assert solution.objective == pytest.approx(9) == solution.lower_bound

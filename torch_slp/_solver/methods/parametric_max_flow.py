@@ -74,12 +74,12 @@ class _FlowSolver:
         self._begin(None if self.is_one_cut else dual)
 
     def _has_only_two_hard_values(self) -> bool:
-        observed = np.flatnonzero(self.data_weight > 0)
+        observed = self.data_weight > 0
+        if self.data_weight[observed].min(initial=np.inf) < np.inf:
+            return False
         values = self.targets[observed]
         at_an_end = (values == values.min(initial=np.inf)) | (values == values.max(initial=-np.inf))
-        return bool((self.low < self.high).any()) and bool(
-            (at_an_end & (self.data_weight[observed] == np.inf)).all()
-        )
+        return bool(at_an_end.all() and (self.low < self.high).any())
 
     def _begin(self, dual: np.ndarray | None) -> None:
         weight, graph = self.scaled.weight64, self.arcs
@@ -99,12 +99,13 @@ class _FlowSolver:
         self.net = residual_network(graph, capacity, flow)
 
         end, state = np.empty(size, np.int32), np.zeros(size, np.int8)
-        if len(self.low) == 1:
-            order, bounds = np.arange(size, dtype=np.uint32), np.array([0, size])
+        is_open = self.low < self.high
+        if len(is_open) == 1 or self.is_one_cut:  # That cut serves all components at once.
+            order, end[0], state[0] = np.arange(size, dtype=np.uint32), size, is_open.any()
         else:
             order = np.argsort(component, kind="stable").astype(np.uint32)
             bounds = np.r_[0, np.bincount(component).cumsum()]
-        end[bounds[:-1]], state[bounds[:-1]] = bounds[1:], self.low < self.high
+            end[bounds[:-1]], state[bounds[:-1]] = bounds[1:], is_open
         rest = (np.zeros(count, np.int8), np.empty((2, size), np.uint32))
         self.parts = _Parts(
             order,
@@ -122,7 +123,7 @@ class _FlowSolver:
             _initial_excesses(self.net, self.parts, self.warm)
 
     def _cut_once(self) -> None:
-        """Try to finish all parts by one flow. If that takes too long, they continue from it."""
+        """Try to finish by one flow in strips. If it takes too long, the general way resumes it."""
         net, parts, strips = self.net, self.parts, Strips(self.net, self.thresholds)
         hard = np.flatnonzero(parts.data_weight > 0)
         values = parts.targets[hard]
@@ -130,7 +131,7 @@ class _FlowSolver:
         if strips.augment(parts.path_work_per_node):
             _break_ties(net, strips.nodes, strips.scratch[0])
             np.array([values.min(), values.max()]).take(net.side > 0, out=parts.level, mode="clip")
-            parts.state[:] = _FINISHED
+            parts.state[0], self.finished = _FINISHED, True
 
     @property
     def all_parts_done(self) -> bool:
@@ -144,6 +145,8 @@ class _FlowSolver:
         if self.is_one_cut:
             self.is_one_cut = False
             self._cut_once()
+            if self.finished:
+                return 1
         for done in range(1, limit + 1):
             begins = np.flatnonzero(self.parts.state == _OPEN)
             ends = self.parts.end[begins]
