@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.compile import inlined, kernel, uint64
+from .._runtime.compile import inlined, uint64, unrolled_kernel
 
 
 class Series(NamedTuple):
@@ -93,7 +93,7 @@ def _filter(
     return squares, fourths, log_determinant, max(count - parameters, 0)
 
 
-@kernel
+@unrolled_kernel
 def sum_pieces(model: Model, cuts: np.ndarray, sums: np.ndarray) -> None:
     """Add the four results of the filter over all pieces to `sums` [C, 4]."""
     for c in range(len(sums)):

@@ -8,7 +8,7 @@ A round takes linear time. `cuts` always includes 0 and N.
 
 import numpy as np
 
-from .._runtime.compile import inlined, kernel
+from .._runtime.compile import inlined, unrolled_kernel
 from .._runtime.threads import stop_if_cancelled
 from .likelihood import Model, prefix_costs, split_costs
 
@@ -107,7 +107,7 @@ def _is_allowed(model: Model, i: int) -> bool:
     return model.series.time[i] > model.series.time[i - 1]
 
 
-@kernel
+@unrolled_kernel
 def _best_splits(
     model: Model, ranges: np.ndarray, position: np.ndarray, gain: np.ndarray, cost: np.ndarray
 ) -> None:
@@ -130,7 +130,7 @@ def _best_subset(model: Model, cuts: np.ndarray, penalty: float, lookahead: int)
     return cuts[kept]
 
 
-@kernel
+@unrolled_kernel
 def _optimal_partitioning(
     model: Model,
     cuts: np.ndarray,
@@ -185,7 +185,7 @@ def evidence(model: Model, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return gain, interval
 
 
-@kernel
+@unrolled_kernel
 def _evidence(
     model: Model, cuts: np.ndarray, gain: np.ndarray, interval: np.ndarray, cost: np.ndarray
 ) -> None:

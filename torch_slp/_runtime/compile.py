@@ -88,9 +88,11 @@ def _options(compiler: str) -> dict[str, Any]:
     return options | ({"pipeline_class": getattr(pipeline, compiler)} if CUSTOM_PIPELINE else {})
 
 
-def kernel(function: Callable[..., Any], interpret: bool = True) -> Callable[..., Any]:
+def kernel(
+    function: Callable[..., Any], interpret: bool = True, compiler: str = "KernelCompiler"
+) -> Callable[..., Any]:
     """Compile `function` at its first call. With `interpret`, tiny input runs as Python."""
-    dispatcher = numba.njit(function, nogil=True, **_options("KernelCompiler"))
+    dispatcher = numba.njit(function, nogil=True, **_options(compiler))
     if is_jitted(dispatcher):
         # If no folder is writable, or Numba's cache has changed, each process compiles again.
         with suppress(RuntimeError, OSError, AttributeError):
@@ -99,6 +101,11 @@ def kernel(function: Callable[..., Any], interpret: bool = True) -> Callable[...
             with suppress(AttributeError):
                 dispatcher._compile_for_args = _Interpreter(dispatcher)
     return dispatcher
+
+
+def unrolled_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a kernel with unrolled loops. That takes longer, and few kernels gain from it."""
+    return kernel(function, compiler="UnrollingCompiler")
 
 
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

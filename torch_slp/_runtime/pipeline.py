@@ -113,19 +113,22 @@ def _as_instance_of(kind: type, context: Any) -> Any:
 
 
 class _KernelLibrary(JITCodeLibrary):
+    UNROLL = False
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        """Optimise once, since Numba's first round only prunes reference counts.
-
-        Unrolled loops would take longer to compile, and run no faster.
-        """
+        """Optimise once, since Numba's first round only prunes reference counts."""
         tuning = llvm.create_pipeline_tuning_options(speed_level=config.OPT)
         tuning.loop_vectorization = bool(config.LOOP_VECTORIZE)
-        tuning.slp_vectorization = tuning.loop_unrolling = False
+        tuning.slp_vectorization, tuning.loop_unrolling = False, self.UNROLL
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class _UnrollingLibrary(_KernelLibrary):
+    UNROLL = True
 
 
 class _HelperLibrary(_KernelLibrary):
@@ -201,6 +204,10 @@ class KernelCompiler(Compiler):
         self.state.library.enable_object_caching()
         with _garbage_collection_paused():
             return super().compile_extra(function)
+
+
+class UnrollingCompiler(KernelCompiler):
+    LIBRARY = _UnrollingLibrary
 
 
 class HelperCompiler(KernelCompiler):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._graph.adjacency import Arcs
-from ..._runtime.compile import inlined, kernel, uint64
+from ..._runtime.compile import inlined, kernel, uint64, unrolled_kernel
 from ..._runtime.threads import stop_if_cancelled
 
 _ENTRIES_PER_CALL = 2**20
@@ -137,7 +137,7 @@ def _collect_star(schur: _SchurComplement, i: int, star: np.ndarray) -> int:
     return count
 
 
-@kernel
+@unrolled_kernel
 def _eliminate(
     schur: _SchurComplement,
     factor: Factor,

@@ -19,7 +19,7 @@ from ..._graph.components import components
 from ..._graph.edges import Edges
 from ..._problem.operations import Operation
 from ..._problem.scaled import ScaledProblem
-from ..._runtime.compile import inlined, kernel
+from ..._runtime.compile import inlined, kernel, unrolled_kernel
 from ..._runtime.threads import parallel_for, stop_if_cancelled
 from ..loop import Options
 from ..thresholds import forecast
@@ -253,7 +253,7 @@ def _initialise(
     sums[_GAP] = gap
 
 
-@kernel
+@unrolled_kernel
 def _iterate(
     graph: Arcs,
     entries: np.ndarray,
