@@ -63,18 +63,24 @@ def coins() -> tuple[np.ndarray, np.ndarray]:
     return image, strokes
 
 
+def segmentation(photo: np.ndarray) -> Problem:
+    """Two classes at 1 % of the pixels, with weights that fall with contrast."""
+    grid, pixels = Graph.grid(*photo.shape).edge_index.numpy(), photo.ravel()
+    seen = np.random.default_rng(0).random(pixels.size) < 0.01
+    weight = np.exp(-np.square((pixels[grid[0]] - pixels[grid[1]]) / 0.1)) + 0.01
+    return {"y": np.where(seen, pixels > 0.4, -1), "edge_index": grid, "edge_weight": weight}
+
+
 def assorted(root: Path) -> dict[str, Problem]:
     rng, grid = np.random.default_rng(0), Graph.grid(256, 256).edge_index.numpy()
     photo = camera(256).ravel()
     seen = rng.random(photo.size) < 0.01
     ends = np.r_[1, np.full(998, np.nan), 0]
-    contrast = np.exp(-np.square((photo[grid[0]] - photo[grid[1]]) / 0.1)) + 0.01
-    strokes = np.where(seen, photo > 0.4, -1)
     result = {
         "camera": (photo + 0.1 * rng.normal(size=photo.size), grid, None, 0.2),
         "chain": (ends, Graph.chain(1000).edge_index, 1 / np.arange(1, 1000), 0),
         "sparse values": (np.where(seen, photo, np.nan), grid, None, 0),
-        "segmentation": (strokes, grid, contrast, 0),
+        "segmentation": (*segmentation(camera(256)).values(), 0),
     }
     for name in ("Cora", "PubMed"):
         data = planetoid(root, name)

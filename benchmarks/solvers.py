@@ -205,7 +205,8 @@ def cuts(args: Any) -> None:
     strokes[170:440, 76:84], strokes[24:32, 40:480], strokes[40:480, 450:458] = 1, 0, 0
     alike = np.exp(-np.square((photo[grid[0]] - photo[grid[1]]) / 0.05)) + 0.005
     cases["strokes"] = {"y": strokes.ravel(), "edge_index": grid, "edge_weight": alike}
-    for name in ("segmentation", "strokes", "PubMed"):
+    cases["segmentation, 1024²"] = problems.segmentation(np.tile(problems.camera(512), (2, 2)))
+    for name in ("segmentation", "segmentation, 1024²", "strokes", "PubMed"):
         y, graph = cases[name]["y"], Graph(cases[name]["edge_index"], cases[name]["edge_weight"])
         edges, weight = graph.edge_index.numpy(), graph.edge_weight.numpy()
         calls = partial(solve, y, edges, weight), partial(maximum_flow, y, *edges, weight)
