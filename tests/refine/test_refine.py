@@ -125,6 +125,12 @@ def test_a_random_graph_is_proven_without_expansions(monkeypatch):
     assert result.converged and result.num_iters <= 9
 
 
+def test_one_fraction_among_whole_numbers_makes_a_map_of_probabilities():
+    scores = (np.arange(300 * 300) >= 45_000).astype(float)
+    scores[1] = 0.6
+    assert refine(scores, Graph.grid(300, 300)).labels.sum() == 45_000
+
+
 def test_two_classes_on_a_long_chain_at_a_great_lam():
     truth = np.arange(20_000) // 10_000
     logits = np.eye(2)[truth] + np.random.default_rng(0).normal(size=(len(truth), 2))

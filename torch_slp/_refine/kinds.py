@@ -26,7 +26,8 @@ def recognise(rows: np.ndarray) -> str:
             _warn_doubtful("labels", "they have as many values as a map from 0 to 255 has")
         return "labels"
     known = _known_rows(sample)
-    if not len(known):  # Few nodes have evidence, and the sample missed them.
+    # The sample may have missed the few nodes with evidence, or with a fraction.
+    if not len(known) or (rows.shape[1] == 1 and (known == np.floor(known)).all()):
         known = _known_rows(rows)
     if not len(known):
         return "logits"

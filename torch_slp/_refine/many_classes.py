@@ -104,7 +104,7 @@ class ManyClasses(PottsMethod):
         return self.uses_flows
 
     def follow_path(self, factor: float) -> np.ndarray:
-        """It continues from the last call, so that a rising sequence of costs is cheap."""
+        """Continue from the last call's messages, so that a rising sequence of costs is cheap."""
         for values in (self.model.edge_cost, self.model.messages):
             values *= factor
         self.objective = energy(self.model, self.labels)

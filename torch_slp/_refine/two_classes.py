@@ -20,7 +20,8 @@ class TwoClasses(PottsMethod):
     ) -> None:
         super().__init__(edges, cost, options)
         self.edge_cost, self.cut = edge_cost, MinimumCut(self.arcs, options.thresholds)
-        self.ends, self.input_cost, self.duals = edges.ends, cost, np.empty((edges.count, 2))
+        self.ends, self.input_cost = edges.ends, cost
+        self.duals = np.empty((edges.count, 2))
 
     def advance(self, count: int) -> None:
         net = self.cut.net

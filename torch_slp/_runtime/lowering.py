@@ -76,7 +76,8 @@ class DirectLowering(Lower):
 
     def _pointer(self, array: Any, index: Any) -> Any:
         """Return the address of `array[index]`, or None unless that is one contiguous element."""
-        typ, index_type, builder = self.typeof(array.name), self.typeof(index.name), self.builder
+        typ, index_type = self.typeof(array.name), self.typeof(index.name)
+        builder = self.builder
         several = isinstance(index_type, types.BaseTuple)
         kinds = list(index_type) if several else [index_type]
         plain = isinstance(typ, types.Array) and typ.layout == "C" and typ.ndim == len(kinds)

@@ -277,7 +277,8 @@ def _iterate(
     gradients: Coefficients | None,
 ) -> None:
     hot, cold = workspace.hot, workspace.cold
-    low, high, e = job.low, job.high, job.first
+    low, high = job.low, job.high
+    e = job.first
     dual = offset_view(workspace.duals, -job.first * width_of(lanes))
     offset, has_duals = _tape_offset(sweep, settings, job, k), broadcast_flag(lanes, hot, k > 0)
     difference_factor, fraction = 1.0 if k else 0.5, 1 / (k + 1)
@@ -348,7 +349,8 @@ def _backpropagate(
 ) -> None:
     """Compute the adjoint of x_k."""
     hot, cold = workspace.hot, workspace.cold
-    low, high, e = job.low, job.high, job.first
+    low, high = job.low, job.high
+    e = job.first
     dual = offset_view(workspace.duals, -job.first * width_of(lanes))
     successors, offset = settings.num_iters - k, _tape_offset(sweep, settings, job, k)
     has_duals, difference_factor = broadcast_flag(lanes, hot, successors > 1), 1.0 if k else 0.5

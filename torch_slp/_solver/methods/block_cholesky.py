@@ -2,7 +2,7 @@
 
 An exact factor would have dense blocks in every entry, and fills in on graphs without small
 separators. This preconditioner takes its order and its scalar entries from the approximate Cholesky
-factor of L alone, and only its pivots dᵢI + Hᵢ are matrices. Eliminating a node passes its share
+factor of L alone, and only its pivots dᵢI + Hᵢ are matrices. Eliminating a node passes its update
 dᵢ(dᵢI + Hᵢ)⁻¹Hᵢ on to its neighbours. So it is block Jacobi where H dominates, and it is exact on
 the constants of a region where L does, however the features there are scaled or correlated.
 
@@ -69,11 +69,11 @@ class BlockSystem:
         position = np.empty(size, np.uint32)
         position[self.factor.order] = np.arange(size)
         self.pivots[:] = 0
-        share, identity = np.empty((channels, width)), np.eye(channels, width)
+        update, identity = np.empty((channels, width)), np.eye(channels, width)
         step = _WORK_PER_CALL // (channels**2 * width) + 1
         for start in range(0, size, step):
             stop_if_cancelled()
-            arrays = (position, self.pivots, share, identity)
+            arrays = (position, self.pivots, update, identity)
             _invert_pivots(
                 self.lanes, self.factor, self.hessian, *arrays, start, min(start + step, size)
             )
@@ -154,13 +154,13 @@ def _invert_pivots(
     hessian: Hessian,
     position: np.ndarray,
     pivots: np.ndarray,
-    share: np.ndarray,
+    update: np.ndarray,
     identity: np.ndarray,
     start: int,
     stop: int,
 ) -> None:
-    """Replace the shares that a node has received by d(dI + H)⁻¹, or by H⁻¹ where d is 0."""
-    channels = len(share)
+    """Replace the updates that a node has received by d(dI + H)⁻¹, or by H⁻¹ where d is 0."""
+    channels = len(update)
     for k in range(start, stop):
         i, pivot = factor.order[k], pivots[k]
         is_last = factor.inverse_pivot[k] == 0
@@ -170,17 +170,17 @@ def _invert_pivots(
             unit = load(lanes, identity, a)
             own = hessian.root[i, a] * load(lanes, hessian.root, i) + hessian.diagonal[i, a] * unit
             row = own + load(lanes, pivot, a)
-            store(share, a, row)
-            trace += scale * share[a, a]
-            extra = _REGULARISATION * scale * share[a, a] + (0.0 if is_last else 1.0)
+            store(update, a, row)
+            trace += scale * update[a, a]
+            extra = _REGULARISATION * scale * update[a, a] + (0.0 if is_last else 1.0)
             store(pivot, a, scale * row + extra * unit)
         _invert(lanes, pivot, identity)
         for a in range(channels if trace > _NEGLIGIBLE_HESSIAN else 0):
-            store(share, a, (load(lanes, identity, a) - load(lanes, pivot, a)) * (1 / scale))
+            store(update, a, (load(lanes, identity, a) - load(lanes, pivot, a)) * (1 / scale))
         for entry in range(uint64(factor.starts[k]), uint64(factor.starts[k + 1])):
             later = pivots[position[factor.rows[entry]]]
             for a in range(channels):
-                add_to(lanes, later, a, factor.multipliers[entry] * load(lanes, share, a))
+                add_to(lanes, later, a, factor.multipliers[entry] * load(lanes, update, a))
 
 
 @inlined

@@ -7,7 +7,7 @@ parent or becomes free.
 
 import numpy as np
 
-from ..._runtime.compile import inlined, int64, uint32, uint64
+from ..._runtime.compile import inlined, uint32, uint64
 from .residual_network import WORK_PER_CALL, ResidualNetwork
 
 _ORPHAN, _ROOT = 2**32 - 2, 2**32 - 1  # These are special values of `parent_arc`.
@@ -18,7 +18,7 @@ def plant_trees(net: ResidualNetwork, nodes: np.ndarray) -> None:
     """Make each source and each sink the root of a tree."""
     for i in nodes:
         net.stamp[i], net.parent_arc[i] = 0, _ROOT
-        net.side[i] = int64(net.excess[i] > 0) - (net.excess[i] < 0)
+        net.side[i] = 1 if net.excess[i] > 0 else -1 if net.excess[i] < 0 else 0
 
 
 @inlined

@@ -101,7 +101,8 @@ class _FlowSolver:
         end, state = np.empty(size, np.int32), np.zeros(size, np.int8)
         is_open = self.low < self.high
         if len(is_open) == 1 or self.is_one_cut:  # That cut serves all components at once.
-            order, end[0], state[0] = np.arange(size, dtype=np.uint32), size, is_open.any()
+            order = np.arange(size, dtype=np.uint32)
+            end[0], state[0] = size, is_open.any()
         else:
             order = np.argsort(component, kind="stable").astype(np.uint32)
             bounds = np.r_[0, np.bincount(component).cumsum()]
@@ -124,7 +125,8 @@ class _FlowSolver:
 
     def _cut_once(self) -> None:
         """Try to finish by one flow in strips. If it takes too long, the general way resumes it."""
-        net, parts, strips = self.net, self.parts, Strips(self.net, self.thresholds)
+        net, parts = self.net, self.parts
+        strips = Strips(net, self.thresholds)
         hard = np.flatnonzero(parts.data_weight > 0)
         values = parts.targets[hard]
         net.excess[hard] = np.where(values > values.min(), np.inf, -np.inf)

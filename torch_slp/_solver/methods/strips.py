@@ -42,7 +42,8 @@ class Strips:
 
     def augment(self, work_per_node: float) -> bool:
         """Return whether the flow became maximal within that work. It stays feasible if not."""
-        net, crossing, unfinished = self.net, self.crossing, []
+        net, crossing = self.net, self.crossing
+        unfinished: list[int] = []
 
         def search(strip: tuple[int, int], active: np.ndarray | None = None) -> None:
             """Grow new trees in a strip, or the present ones from the `active` nodes."""
