@@ -212,8 +212,8 @@ def cuts(args: Any) -> None:
         calls = partial(solve, y, edges, weight), partial(maximum_flow, y, *edges, weight)
         assert np.isclose(calls[0]().objective, calls[1](), rtol=1e-9)
         ours, theirs = disjoint_union(*calls)
-        rows.append([name, ours, theirs, theirs / ours])
-    print_table(["hard labels", "solve, s", "PyMaxflow, s", "peer / solve"], rows)
+        rows.append([name, ours, theirs, ours / theirs])
+    print_table(["hard labels", "solve, s", "PyMaxflow, s", "solve / peer"], rows)
 
 
 def squared(args: Any) -> None:
