@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from torch_geometric import typing
+from torch_geometric import datasets, typing
 
 from torch_slp._cli.main import main
 
@@ -107,8 +107,16 @@ def test_the_distributed_example(tmp_path):
     assert np.abs(denoised - clean).mean() < 0.04
 
 
+def small_planetoid(root, name):
+    """A data set that needs no download, in the place of Cora."""
+    data = datasets.KarateClub()[0]
+    data.test_mask = ~data.train_mask
+    return [data]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_in_the_docs_runs(page):
+def test_the_code_in_the_docs_runs(page, monkeypatch):
+    monkeypatch.setattr(datasets, "Planetoid", small_planetoid)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
     assert blocks
     exec(compile("\n".join(blocks), page.name, "exec"), {})
