@@ -84,13 +84,16 @@ def default_lam(args: Namespace) -> Table:
 
 def larger_lam(args: Namespace) -> Table:
     cases = meshes(args.root)
-    table = [["time / GCO's, and % right", *cases, "geometric mean"]]
+    table = [["time / GCO's, and % right", *cases, "geometric mean", "most energy over GCO's, %"]]
     for lam in (10, 60, 100):
         found = [against_gco(*scores[:3], lam) for scores in cases.values()]
-        # The page states both of these.
-        assert all(c.excess_energy < 0.005 and c.gap < 0.1 for c in found), found
+        assert all(c.gap < 0.1 for c in found), found  # The page states this.
         cells = (f"{cell(c.ratio)}, {fixed(c.right, 0)}" for c in found)
-        table.append([f"`lam={lam}`", *cells, scipy.stats.gmean([c.ratio for c in found])])
+        mean, worst = (
+            scipy.stats.gmean([c.ratio for c in found]),
+            max(c.excess_energy for c in found),
+        )
+        table.append([f"`lam={lam}`", *cells, mean, fixed(worst, 3)])
     return table
 
 

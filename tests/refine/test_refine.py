@@ -9,9 +9,10 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import maximum_flow
 
 from torch_slp import Graph, refine
+from torch_slp._jobs.refine.alpha_expansion import expand
 from torch_slp._jobs.refine.flow_ascent import build_messages, raise_bound
 from torch_slp._jobs.refine.many_classes import ManyClasses
-from torch_slp._jobs.refine.trws import decode
+from torch_slp._jobs.refine.trws import decode, shifted_costs
 from torch_slp._solver.loop import Options
 
 TRUTH = np.kron([[0, 1], [2, 0]], np.ones((10, 14), int))
@@ -87,7 +88,8 @@ def test_an_expansion_is_the_best_of_its_moves(seed):
     potts.advance(seed % 3)
     labels = np.random.default_rng(seed).integers(0, 4, 8)
     moves = np.where(list(itertools.product([0, 1], repeat=8)), 1, labels)
-    found = energies(logits, graph, lam, potts.expansion.expand(labels, 1))
+    expand(potts.cuts, potts.model, shifted_costs(potts.model), labels, 1)
+    found = energies(logits, graph, lam, labels)
     assert found == pytest.approx(energies(logits, graph, lam, moves).min())
 
 
@@ -98,9 +100,9 @@ def test_messages_from_flows_give_a_valid_bound_whatever_the_labels(seed):
     potts = ManyClasses(graph._prepared.edges, lam * weight, cost, Options())
     least = energies(logits, graph, lam, np.indices([4] * 7).reshape(7, -1).T).min()
     labels = (cost + 5 * np.random.default_rng(seed).random(cost.shape)).argmin(axis=1)
-    build_messages(potts.expansion, labels)
+    build_messages(potts.cuts, potts.model, labels)
     first = decode(potts.model, labels, *potts.scratch)
-    raise_bound(potts.expansion)
+    raise_bound(potts.cuts, potts.model)
     assert first - 1e-9 <= decode(potts.model, labels, *potts.scratch) <= least + 1e-9
     assert (np.ptp(potts.model.messages, axis=1) <= lam * weight * (1 + 1e-12)).all()
 

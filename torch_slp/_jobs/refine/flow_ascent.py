@@ -1,47 +1,54 @@
 """Building the messages from maximum flows, which reach any distance at once.
 
 TRW-S moves evidence along one edge at a time, so large regions need hundreds of sweeps. But if the
-labels are optimal, the messages that prove it are known on the borders, and inside the regions each
-class needs only a flow that takes its advantage away at every node where it has one.
+labels are optimal, the messages that prove it are known on the borders. They raise the cost of the
+label at both ends, which favours every other class there. So one flow first spreads that load over
+the nodes whose label has a margin to spare. Each class then needs only a flow that takes its
+advantage away at every node where it still has one.
 
-The entries of a message may differ by at most the edge's cost, so the classes share its capacity.
-Each first gets only half of what is left, or the first would use it all. A last round is block
-coordinate ascent on the bound, and does not assume that the labels are optimal. That ascent stops
-at ties, which a few sweeps of TRW-S then break.
+The entries of a message may differ by at most the edge's cost, so these flows share its capacity.
+Each first gets only half of what is left, or the first would use it all.
+
+`raise_bound` is block coordinate ascent on the bound, and does not assume that the labels are
+optimal. It stops at ties, which a few sweeps of TRW-S then break.
 """
+
+from functools import partial
 
 import numpy as np
 
 from ..._runtime.compile import clip, inlined, kernel
 from ..._solver.flows.residual_network import ResidualNetwork
-from .alpha_expansion import AlphaExpansion
-from .trws import PottsModel
+from .local_cut import LocalCut
+from .trws import PottsModel, shifted_costs
+
+_FIRST_SHARE = 0.5
 
 
-def build_messages(cuts: AlphaExpansion, labels: np.ndarray) -> None:
+def build_messages(cuts: LocalCut, model: PottsModel, labels: np.ndarray) -> None:
     """Overwrite the messages. Whatever the `labels` are, the result gives a valid bound."""
-    shifted = cuts.model.cost.copy()  # the costs with the messages added
-    _saturate_borders(cuts.model, labels, shifted)
-    for fraction in (0.5, 1.0):
-        _route_each_class(cuts, shifted, labels, fraction)
-    _route_each_class(cuts, shifted, labels[:0], 1.0)
+    shifted, net = model.cost.copy(), cuts.net
+    model.messages[:] = 0
+    _load_borders(model, labels, shifted, net.excess)
+    region = cuts.cut_locally(partial(_open_arcs_within_classes, model, labels, cuts.rank, net))
+    _lower_labels(model, region, net, labels, shifted)
+    for share in (_FIRST_SHARE, 1.0):
+        _route_each_class(cuts, model, shifted, labels, share)
 
 
-def raise_bound(cuts: AlphaExpansion) -> None:
+def raise_bound(cuts: LocalCut, model: PottsModel) -> None:
     """Maximise the bound over each class's messages in turn."""
-    shifted = cuts.model.cost.copy()
-    _add_messages(cuts.model, shifted)
-    _route_each_class(cuts, shifted, np.empty(0, np.int64), 1.0)
+    _route_each_class(cuts, model, shifted_costs(model), np.empty(0, np.int64), 1.0)
 
 
 def _route_each_class(
-    cuts: AlphaExpansion, shifted: np.ndarray, labels: np.ndarray, fraction: float
+    cuts: LocalCut, model: PottsModel, shifted: np.ndarray, labels: np.ndarray, share: float
 ) -> None:
-    before = np.empty(len(cuts.model.messages))
+    before, net = np.empty(len(model.messages)), cuts.net
     for k in range(shifted.shape[1]):
-        if _build_network(cuts.model, shifted, labels, k, fraction, cuts.net, before):
-            cuts.minimum_cut()
-            _add_flows(cuts.model, cuts.net, before, k, shifted)
+        _set_advantages(shifted, labels, k, net.excess)
+        open_arcs = partial(_open_arcs, model, labels, k, share, cuts.rank, net, before)
+        _add_flows(model, cuts.cut_locally(open_arcs), net, before, k, shifted)
 
 
 @inlined
@@ -54,47 +61,86 @@ def _add_to_message(
     shifted[model.head[a], k] -= amount
 
 
+@inlined
+def _best_other(costs: np.ndarray, i: int, k: int) -> float:
+    """Return node i's lowest cost among the classes other than k."""
+    best = np.inf
+    for other in range(costs.shape[1]):
+        best = min(best, costs[i, other] if other != k else np.inf)
+    return best
+
+
 @kernel
-def _saturate_borders(model: PottsModel, labels: np.ndarray, shifted: np.ndarray) -> None:
+def _load_borders(
+    model: PottsModel, labels: np.ndarray, shifted: np.ndarray, excess: np.ndarray
+) -> None:
+    """Set the messages on the borders. A node's `excess` is its load less its label's margin."""
     for i in range(len(labels)):
+        own = labels[i]
+        excess[i] = min(model.cost[i, own] - _best_other(model.cost, i, own), 0.0)
         for a in range(model.first[i], model.first[i + 1]):
-            j = model.head[a]
-            if j > i:
-                for k in range(shifted.shape[1]):
-                    model.messages[model.slot[a], k] = 0
-                if labels[i] != labels[j]:
-                    _add_to_message(model, i, a, labels[i], model.edge_cost[a] / 2, shifted)
-                    _add_to_message(model, i, a, labels[j], -model.edge_cost[a] / 2, shifted)
+            j, half = model.head[a], model.edge_cost[a] / 2
+            if labels[j] != own:
+                excess[i] += half
+                if j > i:
+                    _add_to_message(model, i, a, own, half, shifted)
+                    _add_to_message(model, i, a, labels[j], -half, shifted)
 
 
 @kernel
-def _build_network(
+def _open_arcs_within_classes(
+    model: PottsModel, labels: np.ndarray, rank: np.ndarray, net: ResidualNetwork, nodes: np.ndarray
+) -> None:
+    for i in nodes:
+        for a in range(model.first[i], model.first[i + 1]):
+            net.capacity[a] = net.flow[a] = 0.0
+            if rank[model.head[a]] < rank[i] and labels[model.head[a]] == labels[i]:
+                net.capacity[a] = net.capacity[net.reverse[a]] = _FIRST_SHARE * model.edge_cost[a]
+
+
+@kernel
+def _lower_labels(
     model: PottsModel,
+    nodes: np.ndarray,
+    net: ResidualNetwork,
+    labels: np.ndarray,
     shifted: np.ndarray,
+) -> None:
+    """Lower the cost of each node's label by the flow that leaves the node."""
+    for i in nodes:
+        for a in range(model.first[i], model.first[i + 1]):
+            if model.head[a] > i and net.flow[a] != 0:
+                _add_to_message(model, i, a, labels[i], -net.flow[a], shifted)
+
+
+@kernel
+def _set_advantages(shifted: np.ndarray, labels: np.ndarray, k: int, excess: np.ndarray) -> None:
+    """Find the advantage of k over each node's label, or without `labels` over all others."""
+    for i in range(len(shifted)):
+        if len(labels):
+            excess[i] = np.nan if labels[i] == k else shifted[i, labels[i]] - shifted[i, k]
+        else:
+            excess[i] = _best_other(shifted, i, k) - shifted[i, k]
+
+
+@kernel
+def _open_arcs(
+    model: PottsModel,
     labels: np.ndarray,
     k: int,
-    fraction: float,
+    share: float,
+    rank: np.ndarray,
     net: ResidualNetwork,
     before: np.ndarray,
-) -> bool:
-    """Give class k a `fraction` of the capacity that is left. Return whether any flow is needed.
-
-    A node's excess is the advantage of k over its label, or without `labels` over all others.
-    `before` gets each message's initial flow.
-    """
-    classes, has_excess = shifted.shape[1], False
-    for i in range(len(shifted)):
-        rival = shifted[i, labels[i]] if len(labels) else np.inf
-        for other in range(0 if len(labels) else classes):
-            rival = min(rival, shifted[i, other] if other != k else np.inf)
-        net.excess[i] = rival - shifted[i, k]
-        has_excess |= net.excess[i] > 0
-    if not has_excess:
-        return False
-    for i in range(len(shifted)):
+    nodes: np.ndarray,
+) -> None:
+    """Give class k a `share` of the capacity that is left. `before` gets the initial flows."""
+    classes = model.messages.shape[1]
+    for i in nodes:
         for a in range(model.first[i], model.first[i + 1]):
             j, row = model.head[a], model.slot[a]
-            if j < i:
+            net.capacity[a] = net.flow[a] = before[row] = 0.0
+            if rank[j] > rank[i] or (len(labels) and k in (labels[i], labels[j])):
                 continue
             # Another class stands in for k, which keeps a branch out of the loop.
             message, own = model.messages[row], model.messages[row, k]
@@ -103,31 +149,23 @@ def _build_network(
                 smallest, largest = min(smallest, message[other]), max(largest, message[other])
             message[k] = own
             capacity = max(model.edge_cost[a] - (largest - smallest) / 2, 0.0)
-            if len(labels) and k in (labels[i], labels[j]):
-                capacity = 0.0
-            flow = fraction * clip(own - (largest + smallest) / 2, -capacity, capacity)
-            net.capacity[a] = net.capacity[net.reverse[a]] = fraction * capacity
+            before[row] = share * clip(own - (largest + smallest) / 2, -capacity, capacity)
+            flow = before[row] if j > i else -before[row]
+            net.capacity[a] = net.capacity[net.reverse[a]] = share * capacity
             net.flow[a], net.flow[net.reverse[a]] = flow, -flow
-            before[row] = flow
-    return True
 
 
 @kernel
 def _add_flows(
-    model: PottsModel, net: ResidualNetwork, before: np.ndarray, k: int, shifted: np.ndarray
+    model: PottsModel,
+    nodes: np.ndarray,
+    net: ResidualNetwork,
+    before: np.ndarray,
+    k: int,
+    shifted: np.ndarray,
 ) -> None:
     """Most flows are as `before`, and their messages need not be loaded."""
-    for i in range(len(shifted)):
+    for i in nodes:
         for a in range(model.first[i], model.first[i + 1]):
             if model.head[a] > i and net.flow[a] != before[model.slot[a]]:
                 _add_to_message(model, i, a, k, net.flow[a] - before[model.slot[a]], shifted)
-
-
-@kernel
-def _add_messages(model: PottsModel, shifted: np.ndarray) -> None:
-    for i in range(len(shifted)):
-        for a in range(model.first[i], model.first[i + 1]):
-            if model.head[a] > i:
-                for k in range(shifted.shape[1]):
-                    shifted[i, k] += model.messages[model.slot[a], k]
-                    shifted[model.head[a], k] -= model.messages[model.slot[a], k]

@@ -5,6 +5,8 @@ Once the bound rises slowly, α-expansion improves those labels, and `flow_ascen
 them at once.
 """
 
+import math
+
 import numpy as np
 
 from ..._graph.adjacency import edge_values_to_arcs
@@ -12,9 +14,10 @@ from ..._graph.edges import Edges
 from ..._problem.problem import Bounds
 from ..._solver.loop import Options
 from ..._solver.thresholds import forecast
-from .alpha_expansion import AlphaExpansion
+from .alpha_expansion import expand_each_class
 from .flow_ascent import build_messages, raise_bound
 from .icm import improve_each_node
+from .local_cut import LocalCut
 from .potts import PottsMethod
 from .trws import PottsModel, assign_slots, decode, energy, read_dual, sweep
 
@@ -24,6 +27,7 @@ _PATH_ITERATIONS = 2
 # close the gap.
 _SLOW_ITERATIONS, _STALL_ITERATIONS = 5, 150
 _FLOW_ATTEMPTS = 2  # They fail on poor labels, and where the relaxation is not tight.
+_FLOW_COST = 0.5  # in iterations for each class
 _STALL_FACTOR = 5  # A long run may continue for this multiple of its length so far.
 _MIN_ICM_GAIN = 0.2  # ICM is given up once a sweep closes less than this fraction of the gap.
 _MIN_IMPROVEMENT = 1e-4  # Expansions end once a round lowers the energy by less than this fraction.
@@ -41,7 +45,7 @@ class ManyClasses(PottsMethod):
         self.model = PottsModel(
             first, head, by_arc, self.cost, slot, np.zeros((edges.count, cost.shape[1]))
         )
-        self.expansion = AlphaExpansion(self.model, self.arcs, options.thresholds)
+        self.cuts = LocalCut(self.arcs, options.thresholds)
         self.scratch = np.empty((2, cost.shape[1]))
         self.last_expansion, self.icm_pays = 0, True
         self.flow_attempts, self.uses_flows = _FLOW_ATTEMPTS, False
@@ -55,7 +59,7 @@ class ManyClasses(PottsMethod):
         for _ in range(count):
             self._sweep_both_ways()
         if self.uses_flows:
-            raise_bound(self.expansion)
+            raise_bound(self.cuts, self.model)
             self._sweep_both_ways()  # This breaks the ties, from which no labels can be read.
 
     def _sweep_both_ways(self) -> None:
@@ -63,8 +67,7 @@ class ManyClasses(PottsMethod):
             sweep(self.model, forward, self.scratch[0])
 
     def check(self) -> None:
-        labels = np.empty_like(self.labels)
-        self.bound = decode(self.model, labels, *self.scratch)
+        labels = self._update_bound()
         value = self._offer(labels)
         if self.icm_pays and not self.done:
             self._offer_after_icm(labels, value)
@@ -78,28 +81,46 @@ class ManyClasses(PottsMethod):
         if needed > limit or slow:
             self._expand_classes(labels, until_converged=needed > limit)
             needed = forecast(self.objective - self.bound, gained, elapsed)
-            to_tolerance = (1 - self.options.tol) * self.objective - self.bound
-            remaining = forecast(to_tolerance, gained, elapsed)
-            if self._flows_may_pay(remaining, needed > limit) and self._prove_by_flows():
+            if self._flows_may_pay(earlier, needed > limit) and self._prove_by_flows():
                 return
             self.stalled = needed > limit
 
-    def _flows_may_pay(self, needed: float, is_stalling: bool) -> bool:
-        """They cost an iteration or two for each class, and TRW-S slows down as it goes."""
-        is_due = is_stalling if self.uses_flows else self.iterations + needed > self.cost.shape[1]
-        return is_due and self.flow_attempts > 0 and not self.done
+    def _flows_may_pay(self, earlier: Bounds, is_stalling: bool) -> bool:
+        """The forecast takes TRW-S to converge linearly, which it does at best."""
+        if self.done or not self.flow_attempts:
+            return False
+        if self.uses_flows:
+            return is_stalling
+        gap, earlier_gap = (self.objective - bound for bound in (self.bound, earlier.lower_bound))
+        remaining, gained = math.log(self.gap / self.tol), math.log(max(earlier_gap / gap, 1))
+        needed = forecast(remaining, gained, self.iterations - earlier.iteration)
+        return self.iterations + needed > _FLOW_COST * self.cost.shape[1]
 
     def _prove_by_flows(self) -> bool:
-        """Build new messages from flows, and keep them if their bound is higher."""
+        """Build new messages from flows, and keep them if their bound is higher.
+
+        They leave excess only where the labels or the sharing of the capacities can be improved, so
+        a further round of expansions costs little.
+        """
         self.flow_attempts -= 1
-        messages = self.model.messages.copy()
-        build_messages(self.expansion, self.labels)
-        bound = decode(self.model, np.empty_like(self.labels), *self.scratch)
-        if bound <= self.bound:
-            self.model.messages[:] = messages
+        messages, bound = self.model.messages.copy(), self.bound
+        build_messages(self.cuts, self.model, self.labels)
+        self._update_bound()
+        if self.bound <= bound:
+            self.model.messages[:], self.bound = messages, bound
             return False
-        self.bound, self.uses_flows = bound, True
+        self._expand_classes(self.labels, until_converged=False)
+        if not self.done:
+            raise_bound(self.cuts, self.model)
+            self._update_bound()
+        self.uses_flows = True
         return True
+
+    def _update_bound(self) -> np.ndarray:
+        """Compute the bound of the messages, and return the labels that they suggest."""
+        labels = np.empty_like(self.labels)
+        self.bound = decode(self.model, labels, *self.scratch)
+        return labels
 
     def follow_path(self, factor: float) -> np.ndarray:
         """Continue from the last call's messages, so that a rising sequence of costs is cheap."""
@@ -107,9 +128,7 @@ class ManyClasses(PottsMethod):
             values *= factor
         self.objective = energy(self.model, self.labels)
         self.advance(_PATH_ITERATIONS)
-        labels = np.empty_like(self.labels)
-        self.bound = decode(self.model, labels, *self.scratch)
-        self._offer(labels)
+        self._offer(self._update_bound())
         if not self.done:
             self._expand_classes(self.labels, until_converged=False)
         return self.labels_in_input_order()
@@ -119,11 +138,17 @@ class ManyClasses(PottsMethod):
         self.last_expansion = self.iterations
         value = np.inf
         while True:
-            for target in range(self.model.cost.shape[1]):
-                labels = self.expansion.expand(labels, target)
+            labels = expand_each_class(self.cuts, self._initial_flows(), labels)
             before, value = value, self._offer(labels)
             if self.done or not until_converged or before - value <= _MIN_IMPROVEMENT * value:
                 return
+
+    def _initial_flows(self) -> PottsModel:
+        """Messages that prove less than half of the energy would only scatter the sources."""
+        if self.bound > self.objective / 2:
+            return self.model
+        slot, messages = np.zeros_like(self.model.slot), np.zeros((1, self.cost.shape[1]))
+        return self.model._replace(slot=slot, messages=messages)
 
     def _offer(self, labels: np.ndarray) -> float:
         if (value := energy(self.model, labels)) < self.objective:

@@ -94,6 +94,23 @@ def decode(model: PottsModel, labels: np.ndarray, own: np.ndarray, shifted: np.n
     return bound
 
 
+def shifted_costs(model: PottsModel) -> np.ndarray:
+    """Return the costs with the messages added."""
+    shifted = model.cost.copy()
+    _add_messages(model, shifted)
+    return shifted
+
+
+@kernel
+def _add_messages(model: PottsModel, shifted: np.ndarray) -> None:
+    for i in range(len(shifted)):
+        for a in range(model.first[i], model.first[i + 1]):
+            if model.head[a] > i:
+                for k in range(shifted.shape[1]):
+                    shifted[i, k] += model.messages[model.slot[a], k]
+                    shifted[model.head[a], k] -= model.messages[model.slot[a], k]
+
+
 @kernel
 def energy(model: PottsModel, labels: np.ndarray) -> float:
     total = 0.0

@@ -1,0 +1,90 @@
+"""A minimum cut that builds only the part of its network that the sources need.
+
+With many classes, the cut for one of them has its sources in a small part of the graph. The flow is
+first sought in a region around them whose sinks could take it all. The region grows wherever the
+source side reaches its rim, so the last cut is a minimum cut of the whole network.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._graph.adjacency import Arcs
+from ..._runtime.compile import kernel
+from ..._solver.flows.residual_network import ResidualNetwork
+from ..._solver.thresholds import Thresholds
+from .minimum_cut import MinimumCut
+
+_OUTSIDE = 2**32 - 1  # the rank of a node that is not in the region
+_SPARE_SINKS = 2  # A region's sinks could take this multiple of its excess.
+_MAX_REGION = 0.5  # Beyond this fraction of the nodes, all are taken, which allows threads.
+
+
+class LocalCut(MinimumCut):
+    """`rank` says in which order the nodes have joined the region."""
+
+    def __init__(self, graph: Arcs, thresholds: Thresholds) -> None:
+        super().__init__(graph, thresholds)
+        self.nodes, self.rank = np.empty((2, len(self.net.excess)), np.uint32)
+
+    def cut_locally(self, open_arcs: Callable[[np.ndarray], None]) -> np.ndarray:
+        """Find a maximum flow from the excesses of `net`, and return the region that holds it.
+
+        An excess of NaN says that a node has no arcs. `open_arcs` gets the nodes that join. It must
+        close their arcs to nodes of higher rank, and set both directions of the others.
+        """
+        net, nodes, rank, everything = self.net, self.nodes, self.rank, self.strips.nodes
+        opened, size = 0, _start_region(net, nodes, rank)
+        while (size := _grow_region(net, nodes, rank, size, self.sources)) > opened:
+            if size > _MAX_REGION * len(nodes):
+                rank[nodes[opened:size]], size = _OUTSIDE, len(nodes)
+                nodes[opened:] = np.flatnonzero(rank == _OUTSIDE)
+            else:
+                nodes[opened:size].sort()  # Their arcs are then read in the order of memory.
+            rank[nodes[opened:size]] = everything[opened:size]
+            open_arcs(nodes[opened:size])
+            if size == len(nodes):
+                net.excess[np.isnan(net.excess)] = 0
+                self.cut_all()
+                return everything
+            self.cut_region(nodes[:size])
+            opened = size
+        return nodes[:size]
+
+
+@kernel
+def _start_region(net: ResidualNetwork, nodes: np.ndarray, rank: np.ndarray) -> int:
+    """List the sources, which are the first source side, and return their number."""
+    size = 0
+    for i in range(len(rank)):
+        rank[i] = _OUTSIDE
+        if net.excess[i] > 0:
+            nodes[size], rank[i], net.side[i] = i, size, 1
+            size += 1
+    return size
+
+
+@kernel
+def _grow_region(
+    net: ResidualNetwork, nodes: np.ndarray, rank: np.ndarray, size: int, queue: np.ndarray
+) -> int:
+    """Add all neighbours of the source side, and return the new size.
+
+    The search goes on until it has found as many nodes as that side has, and enough sinks.
+    """
+    wanted, seeds, start = 0.0, 0, size
+    for i in nodes[:size]:
+        if net.side[i] > 0:
+            wanted += _SPARE_SINKS * net.excess[i]
+            queue[seeds] = i
+            seeds += 1
+    turn = 0
+    while turn < seeds + size - start and (turn < seeds or wanted > 0 or size - start < seeds):
+        i, turn = queue[turn], turn + 1
+        for a in range(net.first[i], net.first[i + 1]):
+            j = net.head[a]
+            if rank[j] == _OUTSIDE and net.excess[j] <= 0:
+                nodes[size], queue[seeds + size - start], rank[j] = j, j, size
+                size += 1
+                wanted += net.excess[j]
+    return size
