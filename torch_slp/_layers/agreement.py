@@ -10,15 +10,32 @@ Everything is local, so no graph of a batch affects another.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.fused.sweeps import SMALL_GRAPH_EDGES, has_long_runs, sweep_layout
 from .._backends.sums import edge_products, neighbour_sums
-from .._runtime.compile import inlined, value_at, vector_kernel
-from .._runtime.intrinsics import Lanes, add_row_sums, full_like, load, row_sum, sqrt, store
+from .._graph.edges import Edges
+from .._runtime.compile import as_kernel_array, inlined, uint64, value_at, vector_kernel
+from .._runtime.intrinsics import (
+    Lanes,
+    Vector,
+    add_row_sums,
+    broadcast,
+    constant,
+    load,
+    load_index,
+    load_part,
+    row_sum,
+    sqrt,
+    store,
+    where,
+)
 from .._runtime.memory import aligned_zeros
+from .._runtime.threads import available_threads, parallel_for
 from .step_sizes import can_use_numpy
 
 _SMOOTHING_STEPS = 2
@@ -36,11 +53,12 @@ def agreement(
     jump = jump.detach() if isinstance(jump, Tensor) else jump
     if x.size(1) < 2:  # One channel is the logit of one class against another.
         x = torch.nn.functional.pad(x, (0, 2 - x.size(1)))
-    constant = _CONSTANT_LENGTH * jump / math.sqrt(x.size(1))
+    shift = _CONSTANT_LENGTH * jump / math.sqrt(x.size(1))
     if can_use_numpy(backend, x, weight):
-        values = np.ones(1) if weight is None else weight.contiguous().numpy()
-        return torch.from_numpy(_in_kernel(x.numpy(), pairs.numpy(), values, float(constant)))
-    rows = x - x.mean(1, keepdim=True) + constant
+        values = (x.new_ones(1) if weight is None else weight.to(x.dtype).contiguous()).numpy()
+        edges = Edges.holding(pairs, len(x))
+        return torch.from_numpy(_in_kernels(x.numpy(), edges, values, float(shift)))
+    rows = x - x.mean(1, keepdim=True) + shift
     if backend == "triton":
         unit = _directions(rows, lambda x: x + neighbour_sums(pairs, weight, x, "values"))
         cosine = edge_products(pairs, unit)
@@ -68,77 +86,137 @@ def _directions(rows: Tensor, sum_with_neighbours: Callable[[Tensor], Tensor]) -
     return smoothed / smoothed.square().sum(1, keepdim=True).sqrt()
 
 
-def _in_kernel(x: np.ndarray, pairs: np.ndarray, weight: np.ndarray, constant: float) -> np.ndarray:
-    size, channels = x.shape
-    rows, smoothed, sums = aligned_zeros((3, size, -(-channels // _WIDTH) * _WIDTH), x.dtype)
-    factor = np.zeros(pairs.shape[1], x.dtype)
-    arrays = (np.ascontiguousarray(x), rows, smoothed, sums, np.ones(size, x.dtype), factor)
-    _agreement_kernel(
-        _LANES,
-        pairs.view(f"u{pairs.itemsize}"),
-        weight.astype(x.dtype, copy=False),
-        constant,
-        *arrays,
-    )
+def _in_kernels(x: np.ndarray, edges: Edges, weight: np.ndarray, shift: float) -> np.ndarray:
+    """Compute what `agreement` does in torch. Rows are padded with zeros to whole vectors.
+
+    Threads smooth a vector of channels each, and then take a part of the edges each.
+    """
+    vectors, factor = -(-x.shape[1] // _WIDTH), np.empty(edges.count, x.dtype)
+    rows, unit = aligned_zeros((2, len(x), vectors * _WIDTH), x.dtype, clear=False)
+    graph = _Graph(edges.ends, edges.derived(sweep_layout).starts, weight)
+    long_runs = constant(int(has_long_runs(edges)))
+    threads = available_threads() if edges.count >= SMALL_GRAPH_EDGES else 1
+
+    def smooth(thread: int) -> None:
+        workspace = aligned_zeros((2 * len(x), _WIDTH), x.dtype, clear=False)
+        for v in range(thread, vectors, threads):
+            _smooth(_LANES, long_runs, graph, rows, v, workspace, np.ones(len(x), x.dtype), unit)
+
+    def compare(thread: int) -> None:
+        first, last = (edges.count * k // threads for k in (thread, thread + 1))
+        _compare_ends(_LANES, edges.ends, unit, first, last, factor)
+
+    is_channel = (np.arange(rows.shape[1]) < x.shape[1]).astype(x.dtype)
+    _centre(_LANES, as_kernel_array(x), shift, is_channel, rows)
+    parallel_for(smooth, range(min(threads, vectors)))
+    _normalise(_LANES, unit)
+    parallel_for(compare, range(threads))
     return factor
+
+
+class _Graph(NamedTuple):
+    ends: np.ndarray
+    starts: np.ndarray  # [N + 1]: the first of each node's edges to later nodes
+    weight: np.ndarray  # [E], or [1] if all are equal
+
+
+@vector_kernel
+def _centre(
+    lanes: Lanes, x: np.ndarray, shift: float, is_channel: np.ndarray, rows: np.ndarray
+) -> None:
+    channels, vectors = x.shape[1], rows.shape[1] // _WIDTH
+    for i in range(len(x)):
+        total = load_part(lanes, x, i * channels, channels)
+        for c in range(_WIDTH, channels, _WIDTH):
+            total += load_part(lanes, x, i * channels + c, channels - c)
+        mean = row_sum(total) / channels
+        for v in range(vectors):
+            c = v * _WIDTH
+            row = load_part(lanes, x, i * channels + c, channels - c) - mean + shift
+            store(rows, i * vectors + v, where(load(lanes, is_channel, v) > 0, row, 0))
+
+
+@vector_kernel
+def _smooth(
+    lanes: Lanes,
+    long_runs: int,
+    graph: _Graph,
+    rows: np.ndarray,
+    v: int,
+    workspace: np.ndarray,
+    degree: np.ndarray,
+    smoothed: np.ndarray,
+) -> None:
+    """Smooth vector v of the rows. A node's value and its sum lie side by side in `workspace`."""
+    vectors = rows.shape[1] // _WIDTH
+    for i in range(len(rows)):
+        store(workspace, 2 * i, load(lanes, rows, i * vectors + v))
+        store(workspace, 2 * i + 1, load(lanes, rows, i * vectors + v))
+    for step in range(_SMOOTHING_STEPS):
+        _add_neighbours(lanes, long_runs, graph, workspace, degree, step == 0)
+        for i in range(len(rows)):
+            mean = load(lanes, workspace, 2 * i + 1) / broadcast(lanes, degree, i)
+            mixed = (load(lanes, rows, i * vectors + v) + mean) * 0.5
+            store(workspace, 2 * i, mixed)
+            store(workspace, 2 * i + 1, mixed)
+            store(smoothed, i * vectors + v, mixed)
 
 
 @inlined
 def _add_neighbours(
-    lanes: Lanes, pairs: np.ndarray, weight: np.ndarray, values: np.ndarray, sums: np.ndarray
+    lanes: Lanes,
+    long_runs: int,
+    graph: _Graph,
+    workspace: np.ndarray,
+    degree: np.ndarray,
+    with_degree: bool,
 ) -> None:
-    vectors = values.shape[1] // _WIDTH
-    for e in range(pairs.shape[1]):
-        for v in range(vectors):
-            i, j = pairs[0, e] * vectors + v, pairs[1, e] * vectors + v
-            w = full_like(load(lanes, values, i), value_at(weight, e))
-            store(sums, i, load(lanes, sums, i) + w * load(lanes, values, j))
-            store(sums, j, load(lanes, sums, j) + w * load(lanes, values, i))
+    """Take the edges in runs, as `sweep_kernels` does."""
+    e, count = 0, graph.ends.shape[1]
+    while e < count:
+        i = load_index(graph.ends, e)
+        end = load_index(graph.starts, i + 1) if long_runs else e + 1
+        own, total = load(lanes, workspace, 2 * i), load(lanes, workspace, 2 * i + 1)
+        own_degree = degree[uint64(i)]
+        while e < end:
+            j, w = load_index(graph.ends, count + e), value_at(graph.weight, e)
+            total += w * load(lanes, workspace, 2 * j)
+            store(workspace, 2 * j + 1, load(lanes, workspace, 2 * j + 1) + w * own)
+            if with_degree:
+                own_degree += w
+                degree[uint64(j)] += w
+            e += 1
+        store(workspace, 2 * i + 1, total)
+        if with_degree:
+            degree[uint64(i)] = own_degree
 
 
 @vector_kernel
-def _agreement_kernel(
-    lanes: Lanes,
-    pairs: np.ndarray,
-    weight: np.ndarray,
-    constant: float,
-    x: np.ndarray,
-    rows: np.ndarray,
-    smoothed: np.ndarray,
-    sums: np.ndarray,
-    degree: np.ndarray,
-    factor: np.ndarray,
-) -> None:
-    """Compute what `agreement` does in torch. Rows are padded with zeros to whole vectors."""
-    size, channels = x.shape
+def _normalise(lanes: Lanes, rows: np.ndarray) -> None:
     vectors = rows.shape[1] // _WIDTH
-    for i in range(size):
-        total = 0.0
-        for c in range(channels):
-            total += x[i, c]
-        for c in range(channels):
-            rows[i, c] = smoothed[i, c] = sums[i, c] = x[i, c] - total / channels + constant
-    for e in range(len(factor)):
-        degree[pairs[0, e]] += value_at(weight, e)
-        degree[pairs[1, e]] += value_at(weight, e)
-    for _ in range(_SMOOTHING_STEPS):
-        _add_neighbours(lanes, pairs, weight, smoothed, sums)
-        for i in range(size):
-            for k in range(i * vectors, (i + 1) * vectors):
-                own = load(lanes, rows, k)
-                mixed = (own + load(lanes, sums, k) / full_like(own, degree[i])) * 0.5
-                store(smoothed, k, mixed)
-                store(sums, k, mixed)
-    for i in range(size):
-        squares = full_like(load(lanes, rows, 0), 0.0)
+    for i in range(len(rows)):
+        length = sqrt(row_sum(_products(lanes, rows, i, i)))
         for k in range(i * vectors, (i + 1) * vectors):
-            squares += load(lanes, smoothed, k) * load(lanes, smoothed, k)
-        length = sqrt(row_sum(squares))
-        for k in range(i * vectors, (i + 1) * vectors):
-            store(smoothed, k, load(lanes, smoothed, k) / length)
-    for e in range(len(factor)):
-        for v in range(vectors):
-            i, j = pairs[0, e] * vectors + v, pairs[1, e] * vectors + v
-            add_row_sums(factor, e, load(lanes, smoothed, i) * load(lanes, smoothed, j))
-    for e in range(len(factor)):
-        factor[e] = (factor[e] if factor[e] > 0 else 0) + _MIN_AGREEMENT
+            store(rows, k, load(lanes, rows, k) / length)
+
+
+@vector_kernel
+def _compare_ends(
+    lanes: Lanes, ends: np.ndarray, unit: np.ndarray, first: int, last: int, factor: np.ndarray
+) -> None:
+    for e in range(first, last):
+        i, j = load_index(ends, e), load_index(ends, len(factor) + e)
+        factor[uint64(e)] = 0
+        add_row_sums(factor, e, _products(lanes, unit, i, j))
+    for e in range(first, last):
+        factor[uint64(e)] = (factor[uint64(e)] if factor[uint64(e)] > 0 else 0) + _MIN_AGREEMENT
+
+
+@inlined
+def _products(lanes: Lanes, rows: np.ndarray, i: int, j: int) -> Vector:
+    """Return a vector whose lanes add up to the inner product of rows i and j."""
+    vectors = rows.shape[1] // _WIDTH
+    total = load(lanes, rows, i * vectors) * load(lanes, rows, j * vectors)
+    for v in range(1, vectors):
+        total += load(lanes, rows, i * vectors + v) * load(lanes, rows, j * vectors + v)
+    return total

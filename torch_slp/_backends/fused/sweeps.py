@@ -25,7 +25,7 @@ from .sweep_kernels import LOOKAHEAD, SPACING
 
 _SHAPES = Lanes(LANES // 2, 1), Lanes(LANES, 1)
 # On fewer edges, sweeping on one thread is faster than building the half-edge layout.
-_SMALL_GRAPH_EDGES = 20_000
+SMALL_GRAPH_EDGES = 20_000
 _THREADS_PER_SWEEP = 2  # This many threads on half-edges are as fast as one that sweeps.
 _LONG_RUN = 10  # From this many edges for each node on, runs of edges are 1.3 times faster.
 _MAX_WORKSPACE = 2**24  # In vectors for all threads together, which is 1 GB in float32.
@@ -41,8 +41,12 @@ def suits(edges: Edges, channels: int, penalty: str) -> bool:
         return False
     layout, width = edges.derived(sweep_layout), _lanes(edges, channels, penalty).width
     busy = min(-(-channels // width) * edges.count / layout.max_edges, available_threads())
-    fast = edges.count < _SMALL_GRAPH_EDGES or _THREADS_PER_SWEEP * busy >= available_threads()
+    fast = edges.count < SMALL_GRAPH_EDGES or _THREADS_PER_SWEEP * busy >= available_threads()
     return fast and busy * (4 * layout.max_nodes + layout.max_edges) <= _MAX_WORKSPACE
+
+
+def has_long_runs(edges: Edges) -> bool:
+    return edges.count >= _LONG_RUN * edges.num_nodes
 
 
 def _lanes(edges: Edges, channels: int, penalty: str) -> Lanes:
@@ -51,7 +55,7 @@ def _lanes(edges: Edges, channels: int, penalty: str) -> Lanes:
     The choice ignores the number of threads, because it affects the order of the gradients' sums.
     """
     narrow, wide = _SHAPES
-    alone = channels <= wide.width and edges.derived(sweep_layout).max_edges > _SMALL_GRAPH_EDGES
+    alone = channels <= wide.width and edges.derived(sweep_layout).max_edges > SMALL_GRAPH_EDGES
     return narrow if channels <= narrow.width or (alone and PENALTIES[penalty].separable) else wide
 
 
@@ -72,7 +76,7 @@ class Swept:
         penalty, channels = code_of(iteration.penalty), targets.shape[1]
         self.settings = (
             constant(penalty),
-            constant(int(edges.count >= _LONG_RUN * edges.num_nodes)),
+            constant(int(has_long_runs(edges))),
             kernels.SweepSettings(self.num_iters, iteration.from_targets, iteration.average),
         )
         self.lanes = _lanes(edges, channels, iteration.penalty)
