@@ -77,6 +77,16 @@ def test_the_objective_and_the_bound_against_cvxpy(seed, penalty):
         assert_close(result.prediction, result.intercept + (result.coef * torch.tensor(x)).sum(1))
 
 
+@pytest.mark.parametrize(("penalty", "limit"), [("l2", 110), ("l1", 180)])
+def test_large_regions_are_proven_soon_after_the_fit_settles(penalty, limit):
+    """Saturated edges must not take the dual's correction, or the bound lags far behind."""
+    rng, size = np.random.default_rng(1), 160**2
+    x = rng.normal(size=(size, 3))
+    y = rng.normal((rng.normal(size=(4, 3))[np.arange(size) * 4 // size] * x).sum(axis=1), 0.3)
+    result = regress(y, Graph.grid(160, 160), x=x, lam=3.0, penalty=penalty, slope_scale=1.0)
+    assert result.converged and result.num_iters <= limit
+
+
 def two_regions(size=400, noise=0.1, seed=0):
     rng = np.random.default_rng(seed)
     places, x = rng.random((size, 2)), rng.normal(size=(size, 2))

@@ -56,13 +56,13 @@ class RepairingCertificate:
         _add_divergence(ends, self.weight, dual, divergence)
         u = self.loss.balanced_gradient(self.data, x, self.members)
 
-        used = 0.0 if scaled.is_smooth else self._dual_norms(dual)
+        used = 0.0 if scaled.is_smooth else self.dual_norms(dual)
         spare = self.weight * np.maximum(1 - used, _MIN_SPARE_FRACTION)
         forest = self._widest_forest(np.broadcast_to(spare, len(dual)))
         incidence = np.zeros((len(u), 2), np.int64)
         _route(ends, self.weight, forest, incidence, u + divergence, dual)
 
-        norms = self._dual_norms(dual)
+        norms = self.dual_norms(dual)
         if scaled.is_smooth:
             edge_term = float((self.weight * norms**2).sum()) / 4
         else:
@@ -71,7 +71,7 @@ class RepairingCertificate:
             u = u / largest[scaled.component, None]
         return -float(self.loss.conjugate(self.data, u).sum()) - edge_term
 
-    def _dual_norms(self, dual: np.ndarray) -> np.ndarray:
+    def dual_norms(self, dual: np.ndarray) -> np.ndarray:
         return row_norms(dual) if self.is_euclidean else functools.reduce(np.maximum, abs(dual).T)
 
     def _widest_forest(self, capacity: np.ndarray) -> np.ndarray:

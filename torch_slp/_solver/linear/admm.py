@@ -39,6 +39,7 @@ _MIN_STEP_FRACTION, _MAX_STEP_CHANGE = 0.01, 10.0
 _ADAPTATION_SPACING = 8  # σ is kept for at least one in so many of the iterations so far.
 # These are the tolerance and the most steps of `BlockSystem.improve`.
 _ROUGHLY, _FOR_CERTIFICATE = (0.2, 10), (1e-3, 40)
+_MAX_BALANCING_ROUNDS, _MIN_SLACK = 4, 1e-6
 _GIVE_UP_GAP = 0.01  # At this fraction of the tolerance, the solve ends even without segments.
 _STALL_CHECKS = 30
 _HARD_WEIGHT = 1e14  # as a multiple of the degree over the span
@@ -155,25 +156,21 @@ class ADMM(Method):
         if not smooth and (self.age - self.factorised_at) * _ADAPTATION_SPACING > self.age:
             self._adapt_steps()
         accuracy = (self.tol / 100, _FOR_CERTIFICATE[1]) if smooth else _ROUGHLY
-        self._compute_residual(1.0)
+        nodes = (self.system.hessian, self.linear, self.iterate, self.residual)
+        _compute_residual(self.lanes, self.edges, 1.0, *nodes)
         for _ in range(count):
             self.system.improve(self.iterate, self.residual, *accuracy)
             _update_edges(self.lanes, code, self.edges, self.iterate, self.residual)
         self.iterations += count
         self.age += count
 
-    def _compute_residual(self, augmentation: float) -> None:
-        nodes = (self.system.hessian, self.linear, self.iterate, self.residual)
-        _compute_residual(self.lanes, self.edges, augmentation, *nodes)
-
     def check(self) -> None:
         x = self._unpadded(self.iterate)
         self._offer(x, has_segments=self.scaled.is_smooth)
-        if self._is_worth_certifying(x):
-            self.last_certificate = self.age
-            self._certify(*map(self._unpadded, self._balanced_pair()))
-            if not self.scaled.is_smooth:
-                self._offer(self._averaged_on_segments(x), has_segments=True)
+        if self.scaled.is_smooth:
+            self._certify(x, self._unpadded(2 * self._differences(self.iterate)))
+        else:
+            self._check_under_norm(x)
         patience = _STALL_CHECKS * self.interval
         self.stalled = self.detect_stall(self.gap, self.age, patience, growth=3)
 
@@ -186,27 +183,47 @@ class ADMM(Method):
             self.x, self.objective = x, shares
             self.has_segments = has_segments
 
-    def _is_worth_certifying(self, x: np.ndarray) -> bool:
+    def _check_under_norm(self, x: np.ndarray) -> None:
         """A certificate costs several iterations. The edges' part of the gap foretells it."""
-        if self.scaled.is_smooth or self.iterations >= self.options.max_iter:
-            return True
         edges, differences = self.edges, self._differences(self.iterate)
         inner = (edges.weight * np.einsum("ek,ek->e", edges.dual, differences)).sum()
         is_close = self.certificate.penalty(x) - inner <= self.tol * self.objective.sum()
-        return is_close or self.age >= 2 * self.last_certificate + 10 * _INTERVAL
+        is_last = self.iterations >= self.options.max_iter
+        if is_close or is_last or self.age >= 2 * self.last_certificate + 10 * _INTERVAL:
+            self.last_certificate = self.age
+            point, state = self.iterate.copy(), edges._replace(dual=edges.dual.copy())
+            (self._balance_within_limits if is_close else self._balance)(point, state)
+            self._offer(self._averaged_on_segments(x), has_segments=True)
+            if is_close and not self.done:
+                self.system.factorise(edges.weight * edges.step)
 
-    def _balanced_pair(self) -> tuple[np.ndarray, np.ndarray]:
-        """Correct x and y by a more exact first step, which leaves little mismatch to route."""
-        edges = self.edges
-        if self.scaled.is_smooth:
-            return self.iterate, 2 * self._differences(self.iterate)
-        change = self._padded(np.zeros((len(self.iterate), 1)))
-        self._compute_residual(0.0)
+    def _balance(self, x: np.ndarray, edges: _EdgeState) -> None:
+        """Correct x and y in place by a more exact first step, and certify them."""
+        change = self._padded(np.zeros((len(x), 1)))
+        _compute_residual(
+            self.lanes, edges, 0.0, self.system.hessian, self.linear, x, self.residual
+        )
         self.system.improve(change, self.residual, *_FOR_CERTIFICATE)
-        dual = self._differences(change)
-        dual *= edges.step[:, None]
-        dual += edges.dual
-        return self.iterate + change, dual
+        x += change
+        edges.dual[:] += edges.step[:, None] * self._differences(change)
+        self._certify(self._unpadded(x), self._unpadded(edges.dual))
+
+    def _balance_within_limits(self, x: np.ndarray, edges: _EdgeState) -> None:
+        """Let each edge take a part of the correction that is in proportion to its slack.
+
+        The bound falls with the worst overload of any edge, and `_balance` alone overloads many
+        that are saturated. As in affine scaling, a few rounds remove that, where ADMM would need
+        several times its iterations so far.
+        """
+        dual = edges.dual
+        for turn in range(_MAX_BALANCING_ROUNDS):
+            gap, norms = self.gap, self.certificate.dual_norms(dual)
+            dual /= np.maximum(abs(dual) if self.scaled.penalty.separable else norms[:, None], 1)
+            step = edges.step.max(initial=0) * np.maximum(1 - norms, _MIN_SLACK)
+            self.system.factorise(edges.weight * step)
+            self._balance(x, edges._replace(step=step))
+            if self.converged or (turn and self.gap > gap / 2):
+                break
 
     def _averaged_on_segments(self, x: np.ndarray) -> np.ndarray:
         """The iterate is only nearly constant where v is exactly 0."""
