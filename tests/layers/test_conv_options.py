@@ -12,6 +12,7 @@ from torch_geometric.nn import Sequential, to_hetero_with_bases
 
 from torch_slp import Graph, SLPConv, SLPLayer
 from torch_slp._layers import signal_scale
+from torch_slp._layers.agreement import agreement
 from torch_slp.models import SLPNet
 
 GRAPH, X = make_graph("clustered"), make_signal(5)[0]
@@ -39,6 +40,19 @@ def test_adaptive_is_the_plain_layer_with_other_weights(channels, any_backend):
     found = SLPConv(3, 0.1, jump=0.7, adaptive=True, backend=any_backend)(x, GRAPH)
     assert_close(found, expected)
     assert_close(*(torch.autograd.grad(out.square().sum(), x)[0] for out in (found, expected)))
+
+
+@pytest.mark.parametrize("channels", [3, 19])
+@pytest.mark.parametrize("size", [500, 2500], ids=["long runs", "single edges"])
+def test_adaptive_weights_on_threads_are_the_dense_ones_to_the_same_bits(size, channels):
+    rng = np.random.default_rng(0)
+    graph = Graph(rng.integers(size, size=(2, 24_000)), rng.random(24_000), num_nodes=size)
+    x, found = torch.tensor(rng.normal(size=(size, channels))), []
+    for threads in (1, 2, 5):
+        torch.set_num_threads(threads)
+        found.append(agreement(x, graph._prepared.pairs, graph.edge_weight, 0.7, "fused"))
+    assert_close(found[0], dense_agreement(x.numpy(), graph, 0.7))
+    assert torch.equal(found[0], found[1]) and torch.equal(found[0], found[2])
 
 
 def test_adaptive_keeps_a_nodes_own_evidence_on_a_dense_random_graph():
