@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._runtime.devices import to_device
 from .._runtime.messages import Argument, ArgumentError, warn
-from .._runtime.torch_internals import outside_transforms, unwrapped
+from .._runtime.torch_internals import in_function_transform, outside_transforms, unwrapped
 from .._runtime.tracing import has_values
 
 _Value = TypeVar("_Value")
@@ -52,18 +52,25 @@ def as_numpy(value: Any, name: str) -> np.ndarray:
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
             raise TypeError(f"expected {name} to be dense, got a {value.layout} tensor")
-        with outside_transforms():
-            value = value if value.is_cpu else value.detach().cpu()
-            value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+        if in_function_transform():
+            with outside_transforms():
+                value = _host_array(value)
+        else:  # That context would take longer than the conversion.
+            value = _host_array(value)
     elif type(value) is not np.ndarray:
         refuse_container(value, name)
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise TypeError(f"expected {name} to be a plain array, got a masked one; use .filled()")
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            raise TypeError(f"expected {name} to be a plain array, got a masked one; use .filled()")
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
         received = describe(array if array.ndim else value)
         raise TypeError(f"expected {name} to be an array of real numbers, got {received}")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _host_array(value: Tensor) -> np.ndarray:
+    value = value if value.is_cpu else value.detach().cpu()
+    return (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
 
 
 def as_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:

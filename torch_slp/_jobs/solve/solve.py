@@ -143,11 +143,11 @@ def read_start(
         return None
     shape = problem.targets.shape
     x = as_numpy(init.x if isinstance(init, Solution) else init, "init")
-    if x.shape[: len(image)] == image:
+    if len(image) > 1 and x.shape[: len(image)] == image:
         x = x.reshape(shape[0], *x.shape[len(image) :])
     if x.shape != shape and (shape[1] > 1 or x.shape != shape[:1]):
         raise ValueError(f"expected init of shape {list(shape)}, got {describe(x)}")
-    if not np.isfinite(x).all():
+    if np.count_nonzero(np.isfinite(x)) < x.size:
         raise ValueError("expected finite values in init, got NaN or infinity")
     if not isinstance(init, Solution):
         return WarmStart(x.reshape(shape))
