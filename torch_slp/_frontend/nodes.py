@@ -39,6 +39,11 @@ class Nodes:
         """Return `values`, which have a row for each node, in the user's shape as well."""
         return self.tensor(values.reshape(*self.shape, *values.shape[1:]), exact)
 
+    def signal(self, values: np.ndarray, dtype: torch.dtype) -> Tensor:
+        """Return float64 `values` like `by_node`, rounded to `dtype`. A device may lack float64."""
+        values = values if dtype == torch.float64 else values.astype(np.float32)
+        return self.by_node(values, exact=True).to(dtype)
+
     def fields(self, **arrays: np.ndarray) -> dict[str, Any]:
         """Return the fields of a `GraphResult`, with `arrays` that have a row for each node."""
         tensors = {name: self.by_node(values) for name, values in arrays.items()}

@@ -102,10 +102,9 @@ def certify(
     with np.errstate(over="ignore"):
         radius = margin / lam
     x = rounded if np.ndim(scores) > len(nodes.shape) else rounded[:, 0]
-    x = x if dtype == torch.float64 else x.astype(np.float32)  # A device may lack float64.
     return Certification(
         **nodes.fields(labels=labels),
-        x=nodes.by_node(x, exact=True).to(dtype),
+        x=nodes.signal(x, dtype),
         radius=nodes.by_node(radius, exact=True),
         lam=lam,
         _columns=names_of(scores),

@@ -85,7 +85,9 @@ def change_points(
     order = np.argsort(times.values, kind="stable")
     when, clock = elapsed(times.values[order]), Clock.of(times.wall[order])
     rows, offset, unit = _standardised(table[order].T)
-    repeats = np.array([held_readings(row) for row in rows]) & (num_changes is None)
+    repeats = np.zeros(rows.shape, bool)
+    if num_changes is None:
+        repeats[:] = [held_readings(row) for row in rows]
     rows[repeats] = np.nan
     seen = np.flatnonzero(~np.isnan(rows).all(axis=0))
     settings = _read_settings(model, min_size, num_changes, len(seen))

@@ -134,11 +134,9 @@ def partition(
     error = float((values.mass * np.square(values.mean - means.mean[segment])).sum())
     cut = float(is_cut.sum() if weight is None else weight[is_cut].sum(dtype=float))
     x = np.where(means.mass > 0, means.mean, np.nan)[segment]
-    dtype = labels.dtype or torch.float64
-    x = x if dtype == torch.float64 else x.astype(np.float32)  # A device may lack float64.
     return Partition(
         **nodes.fields(segments=segment.astype(np.int64)),
-        x=nodes.by_node(x[:, 0] if labels.flat else x, exact=True).to(dtype),
+        x=nodes.signal(x[:, 0] if labels.flat else x, labels.dtype or torch.float64),
         num_segments=found,
         objective=error + (lam * cut if cut else 0.0),
         lam=lam,
