@@ -33,6 +33,16 @@ def test_it_removes_speckle_with_any_number_of_labels(scores, count):
     assert result.objective == refine(scores, GRID, y=y, lam=result.lam).objective
 
 
+@pytest.mark.filterwarnings("ignore:the chosen lam")
+@pytest.mark.parametrize(("classes", "margin", "least"), [(5, 1.5, 0.99), (6, 0.9, 0.95)])
+@pytest.mark.parametrize("seed", range(4))
+def test_without_labels_it_smooths_weak_scores_and_keeps_every_region(seed, classes, margin, least):
+    rng = np.random.default_rng(seed)
+    truth = np.kron(rng.integers(classes, size=(4, 4)), np.ones((30, 30), int))
+    logits = margin * np.eye(classes)[truth] + rng.normal(size=(120, 120, classes))
+    assert accuracy(refine(logits, Graph.grid(120, 120), lam="auto"), truth) > least
+
+
 def test_labels_find_the_lam_that_removes_confident_patches():
     patches = scipy.ndimage.gaussian_filter(NOISE, (2.5, 2.5, 0))
     logits = 1.5 * np.eye(3)[TRUTH] + patches / patches.std()

@@ -35,7 +35,8 @@ class Refinement(ProvenResult):
         objective: The energy of :attr:`labels`.
         lower_bound: No labelling has less energy than this.
         gap: Their difference, over the objective.
-        converged: Whether the gap is at most ``tol``. If not, the bound had nearly stopped rising.
+        converged: Whether the gap is at most ``tol``, or within 1e-12 of 0. If not, the bound had
+            nearly stopped rising.
         dual: The dual point that proves the bound: values in [−1, 1], with a row for each column of
             ``graph.edge_index`` and a column for each of :attr:`classes`.
         classes: The columns of the scores, or the distinct classes that were passed as scores.

@@ -1,20 +1,19 @@
 """Choosing `lam` for `refine`, along a path of labellings that have no proof.
 
 The first candidate is the input itself. Each is tested on the labelled nodes, which are left free.
-Its evidence is what its classes tell about an edge, less the margins that it overrules. Neither
-depends on the scale of the logits or of the weights. The whole path is followed, since accuracy may
-dip before it rises.
+Its `evidence` from the scores counts as a few labels more. The whole path is followed, since
+accuracy may dip before it rises.
 """
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..._graph.assortativity import Mixing
 from ..._graph.edges import Edges
 from ..._runtime.messages import Argument, Part, SLPWarning, progress_bar, warn
 from ..._solver.loop import Options
 from ..._solver.tuning.held_out import HeldOut
+from .evidence import CONFIDENT, Evidence
 from .path import labellings
 from .scores import has_evidence
 
@@ -22,7 +21,6 @@ from .scores import has_evidence
 _FIRST = 0.125
 _MAX_STEPS = 18  # Each step doubles `lam`.
 _HOPELESS = 0.3  # The path ends once so many more of the labels are wrong than at its best.
-_CONFIDENT = 0.9  # Above this quantile of the margins, the model is taken to be right.
 _STAKE = 2  # To spoil the user's own labels is this many times worse than to miss a gain.
 _Z_SCORE = 3  # Labels whose margins rank so far above the others' were seen in training.
 
@@ -42,10 +40,7 @@ def choose_lam(
     nodes = np.flatnonzero((given >= 0) & informed)
     if _were_trained_on(margin[informed], margin[nodes], predicted[nodes] == given[nodes]):
         nodes = nodes[:0]
-    known_weight = weight * informed[pairs].all(axis=0)
-    trust = _trust_in_edges(predicted[pairs], margin[pairs].min(axis=0), known_weight)
-    is_sure = informed & (margin >= np.quantile(margin[informed], _CONFIDENT))
-    capacity = Mixing.of(predicted[pairs], known_weight).capacity
+    evidence_for = Evidence(pairs, weight * informed[pairs].all(axis=0), cost, margin)
 
     wrong: dict[float, np.ndarray] = {}
     evidence: dict[float, float] = {}
@@ -53,13 +48,7 @@ def choose_lam(
     held_out = HeldOut(wrong.__getitem__, evidence)
 
     def judge(lam: float, labels: np.ndarray) -> None:
-        overruled = np.take_along_axis(cost, labels[:, None], 1).sum() / margin.sum()
-        # The model's errors hide how alike an edge's ends are, even where it is sure.
-        kept = np.mean(labels[is_sure] == predicted[is_sure]) ** 2
-        mixing = Mixing.of(labels[pairs], known_weight)
-        # Speckle evens out the classes. That they can tell less without it is only half a fault.
-        information = mixing.information * (1 + max(capacity / (mixing.capacity or 1), 1)) / 2
-        evidence[lam] = trust / max(kept, trust, 1e-9) * information - overruled
+        evidence[lam] = evidence_for(labels)
         wrong[lam] = labels[nodes] != given[nodes]
         changed[lam] = (labels != predicted)[informed].mean()
 
@@ -80,18 +69,9 @@ def choose_lam(
     return best if best or informed.all() else float(lams[0])
 
 
-def _trust_in_edges(ends: np.ndarray, lower_margin: np.ndarray, weight: np.ndarray) -> float:
-    """Measure how far edges join like nodes, on those whose two ends the model is surest of."""
-    if not weight.any():
-        return 0.0
-    confident = lower_margin >= np.quantile(lower_margin[weight > 0], _CONFIDENT)
-    inside = Mixing.of(ends, weight * confident).inside
-    return Mixing.of(ends, weight)._replace(inside=inside).assortativity
-
-
 def _were_trained_on(margin: np.ndarray, labelled_margin: np.ndarray, right: np.ndarray) -> bool:
     """A model gets nearly all its training labels right, and is surer of them than of others."""
-    if not len(right) or right.mean() < _CONFIDENT:
+    if not len(right) or right.mean() < CONFIDENT:
         return False
     ordered = np.sort(margin)
     ranks = sum(np.searchsorted(ordered, labelled_margin, side) for side in ("left", "right"))
