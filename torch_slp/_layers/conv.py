@@ -64,9 +64,9 @@ class SLPConv(Propagation):
         add_self_loops: Add 1 to each degree in :math:`\hat d`.
         normalize: Scale by the degrees. Without that :math:`\hat d` is 1, for weights that are
             normalised already.
-        adaptive: Weigh each edge by how well its ends agree in ``x``, triple ``jump``, and keep a
-            fifth more of the input. That suits dense graphs whose edges often join unlike nodes.
-            The agreement counts as a constant in the backward pass.
+        adaptive: Weigh each edge by how well its ends agree in ``x``, triple ``jump``, and mix the
+            result with the input in the ratio 4 to 1. That suits dense graphs whose edges often
+            join unlike nodes. The agreement counts as a constant in the backward pass.
         jump: Roughly the difference between neighbours at which their pull saturates. The
             default suits logits. Less tolerates more misleading edges, and smooths less. A
             ``Parameter`` is trained, and its absolute value counts. ``"auto"`` subtracts the mean

@@ -51,7 +51,7 @@ def observations(
             check_mask(mask, size)
         if given is not None:
             _raise_if_invalid_weights(given, seen)
-        raise_if_not_finite(x, ". Leave unobserved nodes out with mask=...")
+        raise_if_not_finite(x, " on observed nodes", ". Leave unobserved nodes out with mask=...")
     return x, node_weight
 
 
@@ -113,11 +113,11 @@ def _raise_if_invalid_weights(given: Tensor, seen: Tensor | None) -> None:
     check_node_weight(given.nan_to_num() if is_network_output(given) else given, len(given), seen)
 
 
-def raise_if_not_finite(x: Tensor, advice: str = "") -> None:
+def raise_if_not_finite(x: Tensor, where: str = "", advice: str = "") -> None:
     values = inspect_values(x.transpose(0, -2), "x")
     bad = ~(abs(values) < math.inf)
     if bad.any() and not is_network_output(x):
         raise ValueError(
-            f"expected finite x on observed nodes, got {values[first_true(bad)]} at node "
+            f"expected finite x{where}, got {values[first_true(bad)]} at node "
             f"{first_true(bad)[0]}{advice}"
         )
