@@ -109,7 +109,8 @@ class ManyClasses(PottsMethod):
         if self.bound <= bound:
             self.model.messages[:], self.bound = messages, bound
             return False
-        self._expand_classes(self.labels, until_converged=False)
+        if not self.done:
+            self._expand_classes(self.labels, until_converged=False)
         if not self.done:
             raise_bound(self.cuts, self.model)
             self._update_bound()

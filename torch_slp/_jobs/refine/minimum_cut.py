@@ -29,7 +29,6 @@ class MinimumCut:
 
     def cut_all(self) -> None:
         net, strips = self.net, self.strips
-        _push_to_neighbours(net, strips.nodes)
         terminals = np.count_nonzero(net.excess != 0) / len(net.excess)
         if not strips.augment(self.work_per_node / (1 + _PATIENCE_RATIO * terminals)):
             self._push_and_relabel(strips.nodes)

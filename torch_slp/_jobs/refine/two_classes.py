@@ -6,10 +6,9 @@ dual of that class, and the dual of class 0 is its negative.
 
 import numpy as np
 
-from ..._graph.adjacency import edge_values_to_arcs
 from ..._graph.edges import Edges
-from ..._runtime.compile import kernel
-from ..._solver.flows.residual_network import read_dual
+from ..._runtime.compile import clip, kernel
+from ..._solver.flows.residual_network import ResidualNetwork, read_dual
 from ..._solver.loop import Options
 from .minimum_cut import MinimumCut
 from .potts import PottsMethod
@@ -27,8 +26,7 @@ class TwoClasses(PottsMethod):
     def advance(self, count: int) -> None:
         net = self.cut.net
         np.subtract(self.cost[:, 0], self.cost[:, 1], out=net.excess)
-        edge_values_to_arcs(self.arcs, self.edge_cost, 1.0, net.capacity)
-        net.flow[:] = 0
+        _start_greedily(net, self.arcs.forward, self.edge_cost)
         self.cut.cut_all()
         self.labels = (net.side > 0).astype(np.int64)
         self.iterations, self.stalled = 1, True
@@ -48,6 +46,21 @@ class TwoClasses(PottsMethod):
         self.edge_cost = factor * self.edge_cost
         self.advance(1)
         return self.labels_in_input_order()
+
+
+@kernel
+def _start_greedily(net: ResidualNetwork, forward: np.ndarray, edge_cost: np.ndarray) -> None:
+    """Set the capacities, and augment along each path of one edge. Most paths are that short."""
+    for e in range(len(forward)):
+        a, capacity = forward[e], edge_cost[e]
+        b = net.reverse[a]
+        i, j = net.head[b], net.head[a]
+        own, other = net.excess[i], net.excess[j]
+        wanted = max(min(own, -other), 0.0) - max(min(-own, other), 0.0)
+        flow = clip(wanted, -capacity, capacity)
+        net.capacity[a] = net.capacity[b] = capacity
+        net.flow[a], net.flow[b] = flow, -flow
+        net.excess[i], net.excess[j] = own - flow, other + flow
 
 
 @kernel

@@ -205,7 +205,9 @@ class ADMM(Method):
         )
         self.system.improve(change, self.residual, *_FOR_CERTIFICATE)
         x += change
-        edges.dual[:] += edges.step[:, None] * self._differences(change)
+        correction = self._differences(change)
+        correction *= edges.step[:, None]
+        edges.dual[:] += correction
         self._certify(self._unpadded(x), self._unpadded(edges.dual))
 
     def _balance_within_limits(self, x: np.ndarray, edges: _EdgeState) -> None:
