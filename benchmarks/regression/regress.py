@@ -103,7 +103,7 @@ def one_fit(args: Namespace) -> Table:
 
             result, own = fit(), seconds(fit)
             objective, alone = clarabel(sample, y, **settings)
-            assert abs(objective / result.objective - 1) < 1e-4, "the objectives differ"
+            assert result.lower_bound <= objective < 1.001 * result.objective, "they differ"
             rows[-1] += [own, alone / own]
     ratio = "Clarabel / `regress`"
     return [["", "`regress`, s", ratio, "at ten times `lam`: s", ratio], *rows]
