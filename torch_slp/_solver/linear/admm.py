@@ -40,6 +40,7 @@ _ADAPTATION_SPACING = 8  # σ is kept for at least one in so many of the iterati
 # These are the tolerance and the most steps of `BlockSystem.improve`.
 _ROUGHLY, _FOR_CERTIFICATE = (0.2, 10), (1e-3, 40)
 _MAX_BALANCING_ROUNDS, _MIN_SLACK = 4, 1e-6
+_BALANCING_COST = 60  # Those rounds can cost this many iterations, so a shorter run goes without.
 _GIVE_UP_GAP = 0.01  # At this fraction of the tolerance, the solve ends even without segments.
 _STALL_CHECKS = 30
 _HARD_WEIGHT = 1e14  # as a multiple of the degree over the span
@@ -192,9 +193,10 @@ class ADMM(Method):
         if is_close or is_last or self.age >= 2 * self.last_certificate + 10 * _INTERVAL:
             self.last_certificate = self.age
             point, state = self.iterate.copy(), edges._replace(dual=edges.dual.copy())
-            (self._balance_within_limits if is_close else self._balance)(point, state)
+            with_limits = is_close and self.age > _BALANCING_COST
+            (self._balance_within_limits if with_limits else self._balance)(point, state)
             self._offer(self._averaged_on_segments(x), has_segments=True)
-            if is_close and not self.done:
+            if with_limits and not self.done:
                 self.system.factorise(edges.weight * edges.step)
 
     def _balance(self, x: np.ndarray, edges: _EdgeState) -> None:
