@@ -20,7 +20,8 @@ class Evidence:
     def __init__(
         self, pairs: np.ndarray, weight: np.ndarray, cost: np.ndarray, margin: np.ndarray
     ) -> None:
-        self.pairs, self.weight, self.cost = pairs, weight, cost
+        self.pairs, self.weight = pairs, weight
+        self.cost = cost
         predicted, lower_margin = cost.argmin(axis=1), margin[pairs].min(axis=0)
         self.of_model = Mixing.of(predicted[pairs], weight)
         least = np.quantile(lower_margin[weight > 0], CONFIDENT) if weight.any() else np.inf

@@ -33,7 +33,8 @@ class LocalCut(MinimumCut):
         An excess of NaN says that a node has no arcs. `open_arcs` gets the nodes that join. It must
         close their arcs to nodes of higher rank, and set both directions of the others.
         """
-        net, nodes, rank, everything = self.net, self.nodes, self.rank, self.strips.nodes
+        net, everything = self.net, self.strips.nodes
+        nodes, rank = self.nodes, self.rank
         opened, size = 0, _start_region(net, nodes, rank)
         while (size := _grow_region(net, nodes, rank, size, self.sources)) > opened:
             if size > _MAX_REGION * len(nodes):
@@ -59,7 +60,8 @@ def _start_region(net: ResidualNetwork, nodes: np.ndarray, rank: np.ndarray) -> 
     for i in range(len(rank)):
         rank[i] = _OUTSIDE
         if net.excess[i] > 0:
-            nodes[size], rank[i], net.side[i] = i, size, 1
+            nodes[size], rank[i] = i, size
+            net.side[i] = 1
             size += 1
     return size
 
@@ -72,19 +74,20 @@ def _grow_region(
 
     The search goes on until it has found as many nodes as that side has, and enough sinks.
     """
-    wanted, seeds, start = 0.0, 0, size
+    wanted, seeds = 0.0, 0
     for i in nodes[:size]:
         if net.side[i] > 0:
             wanted += _SPARE_SINKS * net.excess[i]
             queue[seeds] = i
             seeds += 1
-    turn = 0
-    while turn < seeds + size - start and (turn < seeds or wanted > 0 or size - start < seeds):
+    turn = found = 0
+    while turn < seeds + found and (turn < seeds or wanted > 0 or found < seeds):
         i, turn = queue[turn], turn + 1
         for a in range(net.first[i], net.first[i + 1]):
             j = net.head[a]
             if rank[j] == _OUTSIDE and net.excess[j] <= 0:
-                nodes[size], queue[seeds + size - start], rank[j] = j, j, size
-                size += 1
+                nodes[size + found] = queue[seeds + found] = j
+                rank[j] = size + found
+                found += 1
                 wanted += net.excess[j]
-    return size
+    return size + found

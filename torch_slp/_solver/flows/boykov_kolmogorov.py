@@ -17,7 +17,8 @@ _ORPHAN, _ROOT = 2**32 - 2, 2**32 - 1  # These are special values of `parent_arc
 def plant_trees(net: ResidualNetwork, nodes: np.ndarray) -> None:
     """Make each source and each sink the root of a tree."""
     for i in nodes:
-        net.stamp[i], net.parent_arc[i], net.queued[i] = 0, _ROOT, False
+        net.stamp[i], net.parent_arc[i] = 0, _ROOT
+        net.queued[i] = False
         net.side[i] = 1 if net.excess[i] > 0 else -1 if net.excess[i] < 0 else 0
 
 
