@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._graph.adjacency import Arcs
 from ..._runtime.compile import kernel
+from ..._solver.flows.boykov_kolmogorov import boykov_kolmogorov, plant_trees
 from ..._solver.flows.residual_network import ResidualNetwork
 from ..._solver.thresholds import Thresholds
 from .minimum_cut import MinimumCut
@@ -18,6 +19,7 @@ from .minimum_cut import MinimumCut
 _OUTSIDE = 2**32 - 1  # the rank of a node that is not in the region
 _SPARE_SINKS = 2  # A region's sinks could take this multiple of its excess.
 _MAX_REGION = 0.5  # Beyond this fraction of the nodes, all are taken, which allows threads.
+_PATIENCE_IN_REGION = 1 / 3  # Nearly all its nodes are terminals, but the sinks grow no trees.
 
 
 class LocalCut(MinimumCut):
@@ -25,7 +27,7 @@ class LocalCut(MinimumCut):
 
     def __init__(self, graph: Arcs, thresholds: Thresholds) -> None:
         super().__init__(graph, thresholds)
-        self.nodes, self.rank = np.empty((2, len(self.net.excess)), np.uint32)
+        self.nodes, self.rank, self.sources = np.empty((3, len(self.net.excess)), np.uint32)
 
     def cut_locally(self, open_arcs: Callable[[np.ndarray], None]) -> np.ndarray:
         """Find a maximum flow from the excesses of `net`, and return the region that holds it.
@@ -48,9 +50,17 @@ class LocalCut(MinimumCut):
                 net.excess[np.isnan(net.excess)] = 0
                 self.cut_all()
                 return everything
-            self.cut_region(nodes[:size])
+            self._cut_region(nodes[:size])
             opened = size
         return nodes[:size]
+
+    def _cut_region(self, nodes: np.ndarray) -> None:
+        """The arcs that leave the region must have neither capacity nor flow."""
+        _push_to_neighbours(self.net, nodes)
+        queue, orphans = self.strips.scratch[:, : len(nodes)]
+        limit = int(_PATIENCE_IN_REGION * self.work_per_node * len(nodes))
+        if _search_from_sources(self.net, nodes, self.sources, queue, orphans, limit):
+            self._push_and_relabel(nodes)
 
 
 @kernel
@@ -91,3 +101,37 @@ def _grow_region(
                 found += 1
                 wanted += net.excess[j]
     return size + found
+
+
+@kernel
+def _push_to_neighbours(net: ResidualNetwork, nodes: np.ndarray) -> None:
+    """Augment along each path of one arc. Most paths are that short."""
+    for i in nodes:
+        if not net.excess[i] > 0:
+            continue
+        for a in range(net.first[i], net.first[i + 1]):
+            j, residual = net.head[a], net.capacity[a] - net.flow[a]
+            sent = min(residual, net.excess[i], -net.excess[j]) if residual > 0 else 0.0
+            if sent > 0:
+                net.flow[a] = net.flow[a] + sent if sent < residual else net.capacity[a]
+                net.flow[net.reverse[a]] = -net.flow[a]
+                net.excess[i] -= sent
+                net.excess[j] += sent
+
+
+@kernel
+def _search_from_sources(
+    net: ResidualNetwork,
+    nodes: np.ndarray,
+    sources: np.ndarray,
+    queue: np.ndarray,
+    orphans: np.ndarray,
+    limit: int,
+) -> int:
+    """Most sinks are never reached, so their arcs need not be scanned."""
+    plant_trees(net, nodes)
+    count = 0
+    for i in nodes:
+        sources[count] = i
+        count += net.excess[i] > 0
+    return boykov_kolmogorov(net, sources[:count], queue, orphans, limit)

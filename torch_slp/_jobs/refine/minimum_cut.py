@@ -4,14 +4,12 @@ import numpy as np
 
 from ..._graph.adjacency import Arcs
 from ..._runtime.compile import kernel
-from ..._solver.flows.boykov_kolmogorov import boykov_kolmogorov, plant_trees
 from ..._solver.flows.push_relabel import ROUNDS_BEFORE_CANCELLING, push_relabel
 from ..._solver.flows.residual_network import ResidualNetwork, residual_network
 from ..._solver.flows.strips import Strips
 from ..._solver.thresholds import Thresholds
 
 _PATIENCE_RATIO = 9  # Augmenting paths get this much less time if all nodes are terminals.
-_PATIENCE_IN_REGION = 1 / 3  # Its nodes are nearly all terminals, but the sinks grow no trees.
 
 
 class MinimumCut:
@@ -25,7 +23,6 @@ class MinimumCut:
         self.net = residual_network(graph, np.empty(len(graph.head)), np.empty(len(graph.head)))
         self.strips = Strips(self.net, thresholds)
         self.work_per_node = thresholds.path_work_per_node
-        self.sources = np.empty_like(self.strips.nodes)
 
     def cut_all(self) -> None:
         net, strips = self.net, self.strips
@@ -33,53 +30,11 @@ class MinimumCut:
         if not strips.augment(self.work_per_node / (1 + _PATIENCE_RATIO * terminals)):
             self._push_and_relabel(strips.nodes)
 
-    def cut_region(self, nodes: np.ndarray) -> None:
-        """The arcs that leave the region must have neither capacity nor flow."""
-        _push_to_neighbours(self.net, nodes)
-        queue, orphans = self.strips.scratch[:, : len(nodes)]
-        limit = int(_PATIENCE_IN_REGION * self.work_per_node * len(nodes))
-        if _search_from_sources(self.net, nodes, self.sources, queue, orphans, limit):
-            self._push_and_relabel(nodes)
-
     def _push_and_relabel(self, nodes: np.ndarray) -> None:
         rounds = ROUNDS_BEFORE_CANCELLING - 1  # This flow has already taken long.
         queue, reached = self.strips.scratch[:, : len(nodes)]
         while rounds := _push_and_relabel(self.net, nodes, queue, reached, rounds):
             pass
-
-
-@kernel
-def _push_to_neighbours(net: ResidualNetwork, nodes: np.ndarray) -> None:
-    """Augment along each path of one arc. Most paths are that short."""
-    for i in nodes:
-        if not net.excess[i] > 0:
-            continue
-        for a in range(net.first[i], net.first[i + 1]):
-            j, residual = net.head[a], net.capacity[a] - net.flow[a]
-            sent = min(residual, net.excess[i], -net.excess[j]) if residual > 0 else 0.0
-            if sent > 0:
-                net.flow[a] = net.flow[a] + sent if sent < residual else net.capacity[a]
-                net.flow[net.reverse[a]] = -net.flow[a]
-                net.excess[i] -= sent
-                net.excess[j] += sent
-
-
-@kernel
-def _search_from_sources(
-    net: ResidualNetwork,
-    nodes: np.ndarray,
-    sources: np.ndarray,
-    queue: np.ndarray,
-    orphans: np.ndarray,
-    limit: int,
-) -> int:
-    """Most sinks are never reached, so their arcs need not be scanned."""
-    plant_trees(net, nodes)
-    count = 0
-    for i in nodes:
-        sources[count] = i
-        count += net.excess[i] > 0
-    return boykov_kolmogorov(net, sources[:count], queue, orphans, limit)
 
 
 @kernel
