@@ -61,3 +61,12 @@ def test_l2_converges_in_float32_on_weights_over_twelve_orders(seed):
     weight = 10 ** rng.uniform(-6, 6, len(graph.edge_weight))
     problem |= {"y": problem["y"].astype(np.float32), "edge_index": Graph(graph, weight)}
     assert_proven(solve(**problem), problem, 1e-4)
+
+
+def test_l2_does_not_mistake_a_good_warm_start_for_a_stall():
+    rng = np.random.default_rng(2)
+    clean = (np.indices((40, 30)).sum(axis=0) // 17 % 2)[..., None] * np.arange(1.0, 4)
+    y = clean + 0.3 * rng.normal(size=clean.shape)
+    y[rng.random((40, 30)) < 0.4] = np.nan
+    problem = {"y": y, "edge_index": Graph.grid(40, 30), "lam": 1.0, "penalty": "l2"}
+    assert solve(**problem, tol=1e-6, init=solve(**problem)).gap <= 1e-6

@@ -83,6 +83,8 @@ class ADMM(Method):
         self._factorise()
         self.x, self.has_segments = start.x, False
         self.last_certificate = 0
+        # Only these show a stall, since bounds that were taken over may long stay the better ones.
+        self.own_objective, self.own_bound = np.full(1, np.inf), np.zeros(1)
 
     @classmethod
     def supports(cls, scaled: ScaledProblem, options: Options) -> bool:
@@ -114,6 +116,7 @@ class ADMM(Method):
 
     def _certify(self, x: np.ndarray, dual: np.ndarray) -> None:
         bound = self.certificate.lower_bound(x, dual)
+        self.own_bound[0] = max(self.own_bound[0], bound)
         self.bound[:] = max(self.bound[0], bound / len(self.bound))
 
     def _padded(self, rows: np.ndarray) -> np.ndarray:
@@ -173,11 +176,13 @@ class ADMM(Method):
         else:
             self._check_under_norm(x)
         patience = _STALL_CHECKS * self.interval
-        self.stalled = self.detect_stall(self.gap, self.age, patience, growth=3)
+        gap = relative_gaps(self.own_objective, self.own_bound)[0]
+        self.stalled = self.detect_stall(gap, self.age, patience, growth=3)
 
     def _offer(self, x: np.ndarray, has_segments: bool) -> None:
         """Keep the best point, or one with segments that is within the tolerance."""
         x, objective = self._evaluate(x)
+        self.own_objective[0] = min(self.own_objective[0], objective)
         shares = np.full(len(self.bound), objective / len(self.bound))
         is_answer = has_segments and relative_gaps(shares, self.bound)[0] <= self.tol
         if is_answer or shares[0] < self.objective[0]:
@@ -277,6 +282,7 @@ class SquaredLossADMM(ADMM):
     def _certify(self, x: np.ndarray, dual: np.ndarray) -> None:
         dual *= (1 - 1e-15) / np.maximum(row_norms(dual), 1)[:, None]
         bound = certify(self.scaled, slice(None), x.T, dual.T)[1].mean()
+        self.own_bound[0] = max(self.own_bound[0], bound * len(self.bound))
         if bound > self.bound[0]:
             self.bound[:], self.best_dual = bound, dual
 
