@@ -146,7 +146,8 @@ def read_start(
     if x.shape[: len(image)] == image:
         x = x.reshape(shape[0], *x.shape[len(image) :])
     if x.shape != shape and (shape[1] > 1 or x.shape != shape[:1]):
-        raise ValueError(f"expected init of shape {list(shape)}, got {describe(x)}")
+        expected = [*image, shape[1]] if shape[1] > 1 else list(image)
+        raise ValueError(f"expected init of shape {expected}, got {describe(x)}")
     if np.count_nonzero(np.isfinite(x)) < x.size:
         raise ValueError("expected finite values in init, got NaN or infinity")
     if not isinstance(init, Solution):
