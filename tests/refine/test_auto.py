@@ -6,6 +6,7 @@ import scipy
 from scipy.special import expit, softmax
 
 from torch_slp import Graph, refine
+from torch_slp._jobs.refine.evidence import Evidence
 
 GRID = Graph.grid(48, 64)
 TRUTH = np.kron([[0, 1], [2, 0]], np.ones((24, 32), int))
@@ -78,10 +79,43 @@ def test_it_removes_speckle_around_a_small_object():
     assert accuracy(refine(1.5 * np.eye(2)[truth] + NOISE[..., :2], GRID, lam="auto"), truth) > 0.99
 
 
+@pytest.mark.filterwarnings("ignore:the chosen lam", "ignore:the classes have collapsed")
+@pytest.mark.parametrize("seed", range(4))
+def test_it_finds_rare_classes_that_the_errors_outnumber(seed):
+    rng, truth = np.random.default_rng(seed), np.zeros_like(TRUTH)
+    truth[5:20, 5:20], truth[25:40, 40:55] = 1, 2
+    logits = 1.3 * np.eye(3)[truth] + rng.normal(size=LOGITS.shape)
+    assert accuracy(refine(logits, GRID, lam="auto"), truth) > 0.98
+
+
 def test_many_changes_get_a_warning_until_labels_confirm_them():
     with pytest.warns(UserWarning, match=r"changes 2\d% of the labels.*30 or more labels"):
         refine(LOGITS.argmax(2), GRID, lam="auto")
     assert accuracy(refine(LOGITS.argmax(2), GRID, y=some_labels(30), lam="auto")) > 0.97
+
+
+@pytest.mark.parametrize("share", [0.07, 0.1, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_scattered_class_of_a_sure_model_is_never_erased_in_silence(seed, share, recwarn):
+    rng = np.random.default_rng(seed)
+    points = rng.random((2000, 2))
+    truth = np.where(rng.random(2000) < share, 2, points[:, 0] > 0.5)
+    logits = 4 * np.eye(3)[truth] + rng.normal(size=(2000, 3))
+    right = accuracy(refine(logits, Graph.knn(points, 10), lam="auto"), truth)
+    assert right > 0.96 or any("cannot tell" in str(caught.message) for caught in recwarn)
+
+
+@pytest.mark.parametrize("scale", [0.3, 1, 3])
+def test_the_errors_of_a_calibrated_model_are_not_doubted(scale):
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=(20_000, 4))
+    cost = logits.max(axis=1, keepdims=True) - logits
+    pairs = Graph.chain(len(cost)).edge_index.numpy()
+    evidence = Evidence(pairs, np.ones(pairs.shape[1]), cost, np.sort(cost)[:, 1])
+    drawn = (scale * logits + rng.gumbel(size=logits.shape)).argmax(axis=1)
+    assert evidence.overruled(drawn)[1] == pytest.approx(1, abs=0.06)
+    blind = np.where(rng.random(len(cost)) < 0.1, drawn[::-1], logits.argmax(axis=1))
+    assert evidence.overruled(blind)[1] > 3
 
 
 @pytest.mark.parametrize("classes", [2, 3])

@@ -122,7 +122,7 @@ def refine(
     answer = converge(potts_method(prepared.edges, edge_cost, cost, options))
     if blocked is not None:
         _warn_about_zeros(blocked, answer.x[:, 0], pairs, weight)
-    _warn_about_collapse(cost, answer.x[:, 0], lam)
+    _warn_about_collapse(cost, answer.x[:, 0], lam, given_lam is None and given.max() >= 0)
     return Refinement(
         **nodes.fields(labels=classes[answer.x[:, 0]]),
         **proof_of(answer),
@@ -160,7 +160,8 @@ def _warn_about_zeros(
         )
 
 
-def _warn_about_collapse(cost: np.ndarray, labels: np.ndarray, lam: float) -> None:
+def _warn_about_collapse(cost: np.ndarray, labels: np.ndarray, lam: float, is_tuned: bool) -> None:
+    """`is_tuned` says that labels have helped to choose `lam`."""
     sample = np.s_[:: len(cost) // SAMPLE | 1]
     informed = has_evidence(cost[sample])
     before, after = (
@@ -168,8 +169,12 @@ def _warn_about_collapse(cost: np.ndarray, labels: np.ndarray, lam: float) -> No
         for classes in (cost[sample].argmin(axis=1), labels[sample])
     )
     if before.sum() >= 100 and (collapse := find_collapse(before, after, max_moved=_MAX_MOVED)):
+        remedy = (
+            "Unless the model is weak enough to be that far off, use a smaller lam."
+            if is_tuned
+            else 'Use a smaller lam, or lam="auto" with some labels in y.'
+        )
         warn(
             f"the classes have collapsed at lam={lam:.4g}: one has grown from "
-            f"{collapse.expected:.0%} of the nodes to {collapse.found:.0%}. Use a smaller lam, or "
-            'lam="auto" with some labels in y.'
+            f"{collapse.expected:.0%} of the nodes to {collapse.found:.0%}. {remedy}"
         )

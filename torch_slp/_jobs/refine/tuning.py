@@ -45,12 +45,14 @@ def choose_lam(
     wrong: dict[float, np.ndarray] = {}
     evidence: dict[float, float] = {}
     changed: dict[float, float] = {}
+    boldness: dict[float, float] = {}
     held_out = HeldOut(wrong.__getitem__, evidence)
 
     def judge(lam: float, labels: np.ndarray) -> None:
         evidence[lam] = evidence_for(labels)
         wrong[lam] = labels[nodes] != given[nodes]
         changed[lam] = (labels != predicted)[informed].mean()
+        _, boldness[lam] = evidence_for.overruled(labels)
 
     judge(0.0, predicted)
     lams = _FIRST * margin[informed].mean() / degree * 2.0 ** np.arange(_MAX_STEPS)
@@ -63,7 +65,7 @@ def choose_lam(
             behind = held_out.error(lam) - held_out.error(best)
             if behind > _HOPELESS * len(nodes) + 1 or not np.not_equal(*labels[pairs]).any():
                 break
-    if held_out.is_undecided(best, 0.0, _STAKE * changed[best]):
+    if held_out.is_undecided(best, 0.0, _STAKE * changed[best] * boldness[best]):
         _warn_undecided(best, changed[best])
     # Only a positive `lam` fills in the nodes that have no evidence.
     return best if best or informed.all() else float(lams[0])
