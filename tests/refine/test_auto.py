@@ -83,7 +83,7 @@ def test_it_removes_speckle_around_a_small_object():
 @pytest.mark.parametrize("seed", range(4))
 def test_it_finds_rare_classes_that_the_errors_outnumber(seed):
     rng, truth = np.random.default_rng(seed), np.zeros_like(TRUTH)
-    truth[5:20, 5:20], truth[25:40, 40:55] = 1, 2
+    truth[5:17, 5:17], truth[25:37, 40:52] = 1, 2
     logits = 1.3 * np.eye(3)[truth] + rng.normal(size=LOGITS.shape)
     assert accuracy(refine(logits, GRID, lam="auto"), truth) > 0.98
 
