@@ -89,15 +89,13 @@ def pages() -> list[Path]:
 
 
 def filled(page: str, stored: Stored) -> str:
-    """Put the stored table between each pair of markers. Its caveat, if any, goes below it."""
+    """Put the stored table between each pair of markers."""
     tables = stored | {"machines": {"rows": machines(stored)}}
 
     def fill(match: re.Match[str]) -> str:
         if match["name"] not in tables:
             raise ValueError(f"expected a stored table named {match['name']}: run its script")
-        table = tables[match["name"]]
-        caveat = f"\n{table['caveat']}\n" if "caveat" in table else ""
-        return match[1] + markdown(table["rows"]) + caveat + match[3]
+        return match[1] + markdown(tables[match["name"]]["rows"]) + match[3]
 
     if page.count("<!-- table:") != len(MARKED.findall(page)):
         raise ValueError("expected an <!-- end --> after each <!-- table: NAME -->")
