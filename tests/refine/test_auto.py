@@ -138,6 +138,20 @@ def test_training_labels_are_detected_and_ignored():
     assert result.lam == refine(logits, GRID, lam="auto").lam
 
 
+@pytest.mark.filterwarnings("ignore:the chosen lam")
+def test_a_mask_at_the_least_float_acts_as_minus_infinity():
+    is_masked = LOGITS.max(axis=2, keepdims=True) - LOGITS > 2.5
+    infinite, finite = (
+        refine(np.where(is_masked, mask, LOGITS), GRID, lam="auto")
+        for mask in (-np.inf, np.finfo(float).min)
+    )
+    assert finite.lam == infinite.lam and accuracy(finite) == accuracy(infinite) > 0.97
+
+
+def test_small_logits_are_not_taken_for_a_sigmoid():
+    assert accuracy(refine(1e-3 * LOGITS, GRID, lam=1e-3)) == accuracy(refine(LOGITS, GRID))
+
+
 def test_degenerate_problems():
     assert refine([[0.0, 2.0]], Graph.chain(1), lam="auto").lam == 0
     assert refine([4, 4, -1], Graph.chain(3), lam="auto").labels.tolist() == [4, 4, 4]

@@ -59,7 +59,7 @@ def _recognise_column(values: np.ndarray) -> str:
 
 
 def _recognise_rows(rows: np.ndarray) -> str:
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         totals, smallest = rows.sum(axis=1), rows.min(axis=1)
     counted = (totals != 0) | (smallest != 0)  # Rows of zeros say nothing about the kind.
     if not (count := np.count_nonzero(counted)):
@@ -73,7 +73,7 @@ def _recognise_rows(rows: np.ndarray) -> str:
             elif np.count_nonzero(fits) < count:
                 _warn_doubtful("probabilities", "some of their rows do not add up to 1")
             return "probabilities"
-    outside = np.count_nonzero(abs(rows - 0.5) > 0.5 + _TOLERANCE)
+    outside = np.count_nonzero((rows < -_TOLERANCE * min(rows.max(), 1)) | (rows > 1 + _TOLERANCE))
     if count * rows.shape[1] - outside >= _MOST * count * rows.shape[1]:
         _warn_doubtful("logits", "they lie in [0, 1], as those of a sigmoid for each class do")
     return "logits"

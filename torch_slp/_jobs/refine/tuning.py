@@ -23,6 +23,7 @@ _MAX_STEPS = 18  # Each step doubles `lam`.
 _HOPELESS = 0.3  # The path ends once so many more of the labels are wrong than at its best.
 _STAKE = 2  # To spoil the user's own labels is this many times worse than to miss a gain.
 _Z_SCORE = 3  # Labels whose margins rank so far above the others' were seen in training.
+_MASKED = 1e150  # Such a cost comes from a mask at the least float, and its sums would overflow.
 
 
 def choose_lam(
@@ -31,6 +32,8 @@ def choose_lam(
     """`given` holds the column of each node's label, or −1."""
     if cost.shape[1] < 2 or not weight.any():
         return 0.0
+    if cost.max() > _MASKED:
+        cost = np.where(cost > _MASKED, np.inf, cost)
     informed, degree = has_evidence(cost), 2 * weight.sum() / len(cost)
     margin = np.partition(cost, 1, axis=1)[:, 1]
     margin = np.minimum(margin, margin.max(where=margin < np.inf, initial=0))
