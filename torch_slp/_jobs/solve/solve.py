@@ -143,7 +143,7 @@ def read_start(
         return None
     shape = problem.targets.shape
     x = as_numpy(init.x if isinstance(init, Solution) else init, "init")
-    if x.shape[: len(image)] == image:
+    if len(image) > 1 and x.shape[: len(image)] == image:
         x = x.reshape(shape[0], *x.shape[len(image) :])
     if x.shape != shape and (shape[1] > 1 or x.shape != shape[:1]):
         expected = [*image, shape[1]] if shape[1] > 1 else list(image)
